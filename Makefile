@@ -1,0 +1,48 @@
+.PHONY: setup demo test lint bench test-slurm
+
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+# Let Open MPI run as root, as in a container, and on more ranks than there are cores.
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+
+TEST_RANKS ?= 2 3 4
+
+setup: .venv/ready
+
+.venv/ready: pyproject.toml tools/setup.sh
+	tools/setup.sh
+	.venv/bin/hpccg doctor
+	touch $@
+
+# LAMMPS brings its own MPI, so it gets a venv of its own.
+.venv-lammps/ready: | .venv/ready
+	{ .venv/bin/python -m venv .venv-lammps && .venv-lammps/bin/pip install --quiet 'lammps[mpi]' && touch $@; } || \
+	    echo "LAMMPS could not be installed, so the comparisons with it will be skipped."
+
+demo: setup
+	.venv/bin/hpccg example stars --out demo --overwrite
+	@if command -v mpiexec >/dev/null; then launch="mpiexec -n 2"; else echo "No mpiexec: running on one process."; fi; \
+	    set -x; $$launch .venv/bin/hpccg coarsen demo/case.toml --out demo --overwrite
+
+test: setup .venv-lammps/ready
+	.venv/bin/pytest -q
+	@if command -v mpiexec >/dev/null; then \
+	    for ranks in $(TEST_RANKS); do \
+	        echo "On $$ranks ranks:"; mpiexec -n $$ranks .venv/bin/pytest -q --with-mpi -m "not serial" || exit; \
+	    done; \
+	else echo "No mpiexec: the tests on several ranks are skipped."; fi
+
+lint: setup
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+bench: setup .venv-lammps/ready
+	.venv/bin/python benchmarks/speed.py
+	.venv/bin/python benchmarks/checkpoint.py
+
+test-slurm: setup
+	tests/slurm/run.sh

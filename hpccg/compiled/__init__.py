@@ -1,0 +1,1 @@
+"""SIMD lanes, formulas traced to machine code, counter-based noise and the code cache."""
