@@ -1,0 +1,1 @@
+"""Domains and their cluster-pair lists."""

@@ -1,0 +1,1 @@
+"""Ranks, collective errors, the domain grid and the halo."""

@@ -1,0 +1,201 @@
+"""The communicator: reductions, routed rows and errors that reach every rank. One rank makes no MPI call."""
+
+import pickle
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpccg.errors import SimulationError
+
+T = TypeVar("T")
+Columns = dict[str, NDArray]
+
+
+class Comm:
+    """A group of ranks: an mpi4py communicator, or this process alone. Every method is collective."""
+
+    def __init__(self, mpi_comm: Any = None) -> None:
+        self.rank: int = mpi_comm.Get_rank() if mpi_comm else 0
+        self.size: int = mpi_comm.Get_size() if mpi_comm else 1
+        self.mpi: Any = None
+        if self.size > 1:
+            from mpi4py import MPI
+
+            self._api: Any = MPI
+            self.mpi = mpi_comm.Dup()  # our messages must not meet the user's
+            self._flags = np.zeros(1, np.int32)
+            self._flag_buffer = [self._flags, MPI.INT]
+
+    def __deepcopy__(self, memo: Any) -> "Comm":
+        return self
+
+    def _reduce(self, value: Any, operation: str) -> Any:
+        array = np.array(value, order="C")
+        if self.size > 1:
+            self.mpi.Allreduce(self._api.IN_PLACE, array, getattr(self._api, operation))
+        return array if array.ndim else array.item()
+
+    def sum(self, value: Any) -> Any:
+        """Reduce a number or an array, which must have the same type and shape on every rank."""
+        return self._reduce(value, "SUM")
+
+    def max(self, value: Any) -> Any:
+        return self._reduce(value, "MAX")
+
+    def min(self, value: Any) -> Any:
+        return self._reduce(value, "MIN")
+
+    def any(self, condition: Any) -> bool:
+        return bool(self.union(int(bool(condition))))
+
+    def union(self, flags: int) -> int:
+        """The bitwise or over ranks. It runs every step, so it allocates nothing."""
+        if self.size == 1:
+            return flags
+        self._flags[0] = flags
+        self.mpi.Allreduce(self._api.IN_PLACE, self._flag_buffer, self._api.BOR)
+        return self._flags.item()
+
+    def offset(self, count: int) -> int:
+        """The sum of `count` over the ranks before this one."""
+        return (self.mpi.exscan(count) or 0) if self.size > 1 else 0
+
+    def allgather(self, value: T) -> list[T]:
+        return self.mpi.allgather(value) if self.size > 1 else [value]
+
+    def broadcast(self, value: Any, root: int = 0) -> Any:
+        """The root's value. The root keeps its own object, and does not get a copy."""
+        received = self.mpi.bcast(value, root) if self.size > 1 else value
+        return value if self.rank == root else received
+
+    def scatter(self, parts: Sequence[T] | None) -> T:
+        """Rank 0 gives one of `parts` to each rank."""
+        return self.mpi.scatter(parts) if self.size > 1 else parts[0]  # type: ignore[index]
+
+    def barrier(self) -> None:
+        if self.size > 1:
+            self.mpi.Barrier()
+
+    def in_turn(self, value: T) -> Iterator[T]:
+        """On rank 0, each rank's value, one at a time. Elsewhere, nothing. It must be run to its end."""
+        if self.rank:
+            self.mpi.ssend(value, 0)
+            return
+        yield value
+        for source in range(1, self.size):
+            yield self.mpi.recv(source=source)
+
+    def consume_on_root(self, value: T, consume: Callable[[T], object]) -> None:
+        """Rank 0 calls `consume` on each rank's value in turn, and holds only one at a time."""
+        values = self.in_turn(value)
+        with self.together():
+            try:
+                for each in values:
+                    consume(each)
+            finally:
+                for _ in values:  # the other ranks wait until theirs is taken
+                    pass
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """If the block raises on any rank, raise on all. The block itself must not communicate."""
+        error = None
+        try:
+            yield
+        except Exception as caught:
+            if self.size == 1:
+                raise
+            error = caught
+        first = self.min(self.rank if error else self.size)
+        if first < self.size:
+            shared = self.broadcast(_portable(error) if self.rank == first else None, first)
+            raise error if error and self.rank == first else shared
+
+    def on_root(self, function: Callable[[], T]) -> T:
+        """Run `function` on rank 0, and give every rank its result or its exception."""
+        with self.together():
+            result = function() if self.rank == 0 else None
+        return self.broadcast(result)
+
+    def route(self, columns: Mapping[str, NDArray], ranks: NDArray, peers: Sequence[int] | None = None) -> Columns:
+        """Send each row to its rank. Rows arrive in order of source, and from one source in their old order.
+
+        With `peers`, a list of the other ranks that this one trades with, no other rank is spoken to.
+        """
+        if self.size == 1:
+            return dict(columns)
+        order = np.argsort(ranks.astype(np.int16 if self.size < 2**15 else np.int32), kind="stable")
+        counts = np.bincount(ranks, minlength=self.size)
+        packed = np.empty(len(ranks), [(name, values.dtype, values.shape[1:]) for name, values in columns.items()])
+        for name, values in columns.items():
+            packed[name] = values.take(order, axis=0)
+        arriving = self.swap_counts(counts, peers)
+        received = np.empty(arriving.sum(), packed.dtype)
+        outgoing, incoming = segments(packed, counts), segments(received, arriving)
+        if self.rank in outgoing:
+            incoming.pop(self.rank)[:] = outgoing.pop(self.rank)
+        self.swap(outgoing, incoming)
+        return {name: np.ascontiguousarray(received[name]) for name in columns}
+
+    def swap_counts(self, counts: NDArray, peers: Sequence[int] | None) -> NDArray:
+        """How many rows each rank has for this one, given how many this one has for each."""
+        arriving = np.zeros_like(counts)
+        if peers is None and self.size > 1:
+            self.mpi.Alltoall(counts, arriving)
+            return arriving
+        arriving[self.rank] = counts[self.rank]
+        if peers:
+            self.swap({p: counts[p : p + 1] for p in peers}, {p: arriving[p : p + 1] for p in peers})
+        return arriving
+
+    def swap(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
+        """Send and receive contiguous arrays, keyed by rank."""
+        if outgoing or incoming:
+            requests = [self.mpi.Irecv(_raw(array), rank) for rank, array in incoming.items()]
+            requests += [self.mpi.Isend(_raw(array), rank) for rank, array in outgoing.items()]
+            self._api.Request.Waitall(requests)
+
+
+class Channel:
+    """A `Comm.swap` that is set up once and repeated, on persistent requests."""
+
+    def __init__(self, comm: Comm, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
+        self._requests = [comm.mpi.Recv_init(_raw(array), rank) for rank, array in incoming.items()]
+        self._requests += [comm.mpi.Send_init(_raw(array), rank) for rank, array in outgoing.items()]
+        self._api = comm._api if self._requests else None
+
+    def start(self) -> None:
+        if self._api:
+            self._api.Prequest.Startall(self._requests)
+
+    def wait(self) -> None:
+        if self._api:
+            self._api.Request.Waitall(self._requests)
+
+    def __del__(self) -> None:
+        if self._api and not self._api.Is_finalized():
+            for request in self._requests:
+                request.Free()
+
+
+def segments(rows: NDArray, counts: NDArray) -> dict[int, NDArray]:
+    """Rows that are grouped by rank, as a view for each rank that has some."""
+    parts, start = {}, 0
+    for rank in np.flatnonzero(counts).tolist():
+        parts[rank] = rows[start : start + counts[rank]]
+        start += counts[rank]
+    return parts
+
+
+def _raw(array: NDArray) -> NDArray:
+    return array.reshape(-1).view(np.uint8)
+
+
+def _portable(error: Exception | None) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return SimulationError(f"{type(error).__name__}: {error}")

@@ -1,0 +1,1 @@
+"""Boxes, particles, topology, units and builders."""

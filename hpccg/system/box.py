@@ -1,0 +1,79 @@
+"""The simulation cell."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpccg.errors import InputError
+
+
+class Box:
+    """A cell with the vectors (lx, 0, 0), (xy, ly, 0) and (xz, yz, lz), which start at `origin`.
+
+    Args:
+        lengths: lx, ly and lz; or lx and ly for two dimensions.
+        origin: the lowest corner.
+        tilt: xy, xz and yz.
+        periodic: for each axis. Files may hold tilted or open boxes; the engine refuses them.
+        dimensions: 2 or 3. By default, the number of lengths.
+    """
+
+    def __init__(self, lengths: Sequence[float] | NDArray, origin: Sequence[float] | NDArray | None = None,
+                 tilt: Sequence[float] | NDArray = (0.0, 0.0, 0.0), periodic: Sequence[bool] = (True, True, True),
+                 dimensions: int | None = None) -> None:
+        self.dimensions = dimensions or len(lengths)
+        if self.dimensions not in (2, 3) or len(lengths) not in (self.dimensions, 3):
+            raise InputError(f"a box has 2 or 3 dimensions and a length for each, not {self.dimensions} and {list(lengths)}")
+        self.lengths = np.array([*lengths, 1.0][:3], float)
+        self.origin = np.array([*([0.0, 0.0] if origin is None else origin), -0.5 * (len(lengths) == 2)][:3], float)
+        self.tilt = np.array(tilt, float)
+        self.periodic = tuple(map(bool, periodic))
+        if not (np.isfinite([self.lengths, self.origin, self.tilt]).all() and (self.lengths > 0).all()):
+            raise InputError(f"the box lengths must be finite and greater than 0, not {self.lengths.tolist()}")
+        (lx, ly, lz), (xy, xz, yz) = self.lengths, self.tilt
+        self.cell = np.array([[lx, 0.0, 0.0], [xy, ly, 0.0], [xz, yz, lz]])
+        self.inverse = np.linalg.inv(self.cell)
+        self.heights = 1 / np.linalg.norm(self.inverse, axis=0)
+        self.volume = float(self.lengths[: self.dimensions].prod())
+        self.wraps = np.array(self.periodic) & (np.arange(3) < self.dimensions)
+        self.half_width = 0.5 * float(self.heights[: self.dimensions].min())
+
+    def arguments(self) -> dict[str, Any]:
+        """Plain values that build the same box."""
+        return {"lengths": self.lengths.tolist(), "origin": self.origin.tolist(), "tilt": self.tilt.tolist(),
+                "periodic": list(self.periodic), "dimensions": self.dimensions}
+
+    def __repr__(self) -> str:
+        return f"Box({', '.join(f'{name}={value}' for name, value in self.arguments().items())})"
+
+    def turns(self, position: NDArray) -> NDArray:
+        """How many cells away from the box each position lies."""
+        return np.floor((position - self.origin) @ self.inverse) * self.wraps
+
+    def nearest_image(self, separation: NDArray) -> NDArray:
+        return separation - (np.rint(separation @ self.inverse) * self.wraps) @ self.cell
+
+    def require_periodic(self) -> None:
+        open_axes = [axis for axis, periodic in zip("xyz"[: self.dimensions], self.periodic, strict=False) if not periodic]
+        if open_axes:
+            raise InputError(f"the box is not periodic along {', '.join(open_axes)}. Only periodic boxes can be run or analysed.")
+
+    def require_orthogonal(self) -> None:
+        if self.tilt.any():
+            raise InputError(
+                f"the box is triclinic (tilt xy, xz, yz = {', '.join(f'{t:g}' for t in self.tilt)}), and only "
+                "orthogonal boxes can be run. Build an orthogonal cell of the system."
+            )
+
+
+def box_from_vectors(vectors: NDArray, origin: NDArray | None = None, periodic: Sequence[bool] = (True,) * 3) -> tuple[Box, NDArray]:
+    """The box with these rows as its cell vectors, and the rotation that takes row vectors into its frame."""
+    vectors, rotation = np.asarray(vectors, float), np.eye(3)
+    if np.triu(vectors, 1).any() or (np.diag(vectors) < 0).any():
+        rotation, upper = np.linalg.qr(vectors.T)
+        rotation = rotation * np.sign(np.diag(upper))
+        vectors = vectors @ rotation
+    corner = None if origin is None else origin @ rotation
+    return Box(np.diag(vectors), corner, (vectors[1, 0], vectors[2, 0], vectors[2, 1]), periodic), rotation

@@ -1,0 +1,111 @@
+"""Build lattices and bead-spring polymers. Each rank builds its own share, and the result is the same on any number."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpccg.compiled.random import normals, stream_key, uniforms
+from hpccg.errors import InputError, one_of, positive, whole
+from hpccg.parallel.comm import Comm
+from hpccg.parallel.launch import as_comm
+from hpccg.system.box import Box
+from hpccg.system.limits import require_room
+from hpccg.system.system import System
+from hpccg.system.units import units_named
+
+_LATTICES: dict[str, tuple[list[float], list[tuple[float, ...]]]] = {
+    "sc": ([1, 1, 1], [(0, 0, 0)]),
+    "bcc": ([1, 1, 1], [(0, 0, 0), (0.5, 0.5, 0.5)]),
+    "fcc": ([1, 1, 1], [(0, 0, 0), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]),
+    "square": ([1, 1], [(0, 0, 0)]),
+    "hex": ([1, math.sqrt(3)], [(0, 0, 0), (0.5, 0.5, 0)]),
+}
+
+
+def _share(comm: Comm, count: int) -> NDArray:
+    return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def build_lattice(lattice: str, cells: int | Sequence[int], density: float, *, units: str = "lj", comm: Any = None) -> System:
+    """Particles of type "1" on an "sc", "bcc" or "fcc" lattice, or in 2D a "square" or "hex" one. Collective.
+
+    Args:
+        cells: unit cells along each axis, or one count for all.
+        density: particles per volume.
+    """
+    ranks = as_comm(comm)
+    edges, basis = _LATTICES[one_of("lattice", lattice, _LATTICES)]
+    counts = [whole("cells", n) for n in (cells if isinstance(cells, Sequence) else [cells] * len(edges))]
+    if len(counts) != len(edges):
+        raise InputError(f"cells needs {len(edges)} counts for a {lattice} lattice, not {counts}")
+    size = math.prod(counts) * len(basis)
+    require_room(ranks, size, "cells")
+    spacing = (len(basis) / math.prod(edges) / positive("density", density)) ** (1 / len(edges)) * np.array(edges)
+    index = _share(ranks, size)
+    cell = np.column_stack(np.unravel_index(index // len(basis), (*counts, 1)[:3], order="F"))
+    position = (cell + np.array(basis)[index % len(basis)]) * (*spacing, 0.0)[:3]
+    columns = {"id": index + 1, "type": np.zeros(len(index)), "position": position}
+    return System(ranks, Box(spacing * counts), units_named(units), ["1"], columns)
+
+
+def build_stars(count: int, arms: int, arm_length: int, density: float, *, solvent: int = 0, bond_length: float = 0.97,
+                dimensions: int = 3, seed: int = 1, units: str = "lj", comm: Any = None) -> System:
+    """`count` stars, each a core bead with `arms` random walks of `arm_length` beads, in a cubic box. Collective.
+
+    The beads have type "1" and are joined by bonds of type "1". The `solvent` particles have type "2" and molecule 0.
+    `density` counts both. The beads overlap, so call `push_off` before a run.
+    """
+    bead = np.arange(whole("arms", arms) * whole("arm_length", arm_length))
+    parents = np.where(bead % arm_length == 0, 0, bead)
+    return _build_trees(parents, count, density, solvent, bond_length, dimensions, seed, units, as_comm(comm))
+
+
+def build_chains(count: int, length: int, density: float, *, solvent: int = 0, bond_length: float = 0.97,
+                 dimensions: int = 3, seed: int = 1, units: str = "lj", comm: Any = None) -> System:
+    """`count` linear chains of `length` beads. The rest is as for `build_stars`. Collective."""
+    parents = np.arange(whole("length", length) - 1)
+    return _build_trees(parents, count, density, solvent, bond_length, dimensions, seed, units, as_comm(comm))
+
+
+def _build_trees(parents: NDArray, count: int, density: float, solvent: int, bond_length: float, dimensions: int,
+                 seed: int, units: str, comm: Comm) -> System:
+    """Molecules whose bead k + 1 hangs on bead parents[k]."""
+    beads = len(parents) + 1
+    size = whole("count", count) * beads + whole("solvent", solvent, 0)
+    require_room(comm, size, "count")
+    if dimensions not in (2, 3):
+        raise InputError(f"dimensions must be 2 or 3, not {dimensions!r}")
+    box = Box([(size / positive("density", density)) ** (1 / dimensions)] * dimensions)
+    flat = np.arange(3) < dimensions
+    molecules = _share(comm, count)
+    ids = molecules[:, None] * beads + np.arange(1, beads + 1)
+    free_ids = count * beads + 1 + _share(comm, solvent)
+
+    def anywhere(ids: NDArray) -> NDArray:
+        return uniforms(stream_key(seed, "build places"), ids)[:, :3] * box.lengths * flat
+
+    steps = normals(stream_key(seed, "build bonds"), ids.ravel())[:, :3].reshape(*ids.shape, 3) * flat
+    steps /= np.linalg.norm(steps, axis=2, keepdims=True)
+    position = np.empty_like(steps)
+    position[:, 0] = anywhere(ids[:, 0])
+    for bead, parent in enumerate(parents.tolist(), start=1):
+        if parent:  # never fold back onto the bead before
+            steps[:, bead] *= np.where((steps[:, bead] * steps[:, parent]).sum(axis=1) < -0.45, -1, 1)[:, None]
+        position[:, bead] = position[:, parent] + positive("bond_length", bond_length) * steps[:, bead]
+    columns = {
+        "id": np.concatenate([ids.ravel(), free_ids]),
+        "type": np.repeat([0, 1], [ids.size, len(free_ids)]),
+        "molecule": np.concatenate([np.repeat(molecules + 1, beads), np.zeros(len(free_ids))]),
+        "position": np.concatenate([position.reshape(-1, 3), anywhere(free_ids)]),
+        "image": np.zeros((ids.size + len(free_ids), 3)),
+    }
+    system = System(comm, box, units_named(units), ["1", "2"][: 1 + (solvent > 0)], columns)
+    system.particles["position"], system.particles["image"] = system.wrapped()
+    if len(parents):
+        children = ids[:, 1:].ravel()
+        system.set_terms("bonds", ["1"], np.column_stack([np.zeros_like(children), ids[:, parents].ravel(), children]))
+    system.set_special(lj=[0, 1, 1])
+    return system

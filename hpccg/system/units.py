@@ -1,0 +1,29 @@
+"""Unit systems, with the constants of LAMMPS so that its coefficients carry over unchanged."""
+
+from dataclasses import dataclass
+
+from hpccg.errors import one_of
+
+KILOJOULES_PER_KILOCALORIE = 4.184
+
+
+@dataclass(frozen=True)
+class Units:
+    name: str
+    boltzmann: float
+    energy_per_mv2: float  # mass * velocity² in energy units
+    pressure_per_density: float  # energy / volume in pressure units
+    skin: float
+    length: str
+    energy: str
+    time: str
+    pressure: str
+
+
+LJ = Units("lj", 1.0, 1.0, 1.0, 0.3, "σ", "ε", "τ", "ε/σ³")
+REAL = Units("real", 0.0019872067, 48.88821291**2, 68568.415, 2.0, "Å", "kcal/mol", "fs", "atm")
+_BY_NAME = {units.name: units for units in (LJ, REAL)}
+
+
+def units_named(name: str) -> Units:
+    return _BY_NAME[one_of("units", name, _BY_NAME)]
