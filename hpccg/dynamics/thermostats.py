@@ -1,0 +1,223 @@
+"""Thermostats. Each acts on the velocities before or after a velocity Verlet step."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpccg.compiled.cache import kernel
+from hpccg.compiled.lanes import aligned_zeros, store
+from hpccg.compiled.random import four_normals, shared_generator, stream_key
+from hpccg.compiled.vector import W
+from hpccg.errors import InputError, SimulationError, not_negative, positive, whole
+from hpccg.system.system import System
+
+BLOCK = 16 * W
+
+
+@kernel
+def _thermalize(v: NDArray, mass: NDArray, ids: NDArray, key: int, step: int, decay: float, variance: float,
+                depth: float, fastest2: float, block_ids: NDArray, noise: NDArray) -> bool:
+    """v <- decay v + sqrt(variance / m) xi, with xi scaled by `depth` along z. Returns whether any is too fast."""
+    wild = 0
+    for first in range(0, len(mass), BLOCK):
+        count = min(BLOCK, len(mass) - first)
+        for k in range(count):
+            block_ids[k] = ids[np.uint64(first + k)]
+        for k in range(0, count, W):
+            normal = four_normals(key, block_ids, k, step)
+            store(noise, k, normal[0])
+            store(noise, BLOCK + k, normal[1])
+            store(noise, 2 * BLOCK + k, normal[2] * depth)
+        block, block_mass = v[3 * first :], mass[first:]
+        for k in range(count):
+            spread = math.sqrt(variance / block_mass[k])
+            speed2 = 0.0
+            for d in range(3):
+                block[3 * k + d] = decay * block[3 * k + d] + spread * noise[d * BLOCK + k]
+                speed2 += block[3 * k + d] ** 2
+            wild += not speed2 < fastest2
+    return wild > 0
+
+
+@kernel
+def _sum_mv2(v: NDArray, mass: NDArray) -> float:
+    x = y = z = 0.0
+    for i in range(len(mass)):
+        x += mass[i] * v[3 * i] ** 2
+        y += mass[i] * v[3 * i + 1] ** 2
+        z += mass[i] * v[3 * i + 2] ** 2
+    return x + y + z
+
+
+@kernel
+def _scale(v: NDArray, factor: float, fastest2: float) -> bool:
+    wild = 0
+    for i in range(len(v) // 3):
+        speed2 = 0.0
+        for d in range(3):
+            v[3 * i + d] *= factor
+            speed2 += v[3 * i + d] ** 2
+        wild += not speed2 < fastest2
+    return wild > 0
+
+
+class Thermostat:
+    """Holds `temperature`, with the relaxation time `tau`."""
+
+    kind: ClassVar[str]
+    keeps_momentum: ClassVar[bool] = True
+
+    def __init__(self, temperature: float, tau: float) -> None:
+        self.temperature, self.tau = not_negative("temperature", temperature), positive("tau", tau)
+
+    def bind(self, system: System, dt: float, seed: int) -> None:
+        self._system, self._dt = system, dt
+        self._key = stream_key(seed, self.kind)
+        self._kt = system.units.boltzmann * not_negative("temperature", self.temperature)
+        self._freedom = degrees_of_freedom(system, self)
+        if self._freedom < 1:
+            raise InputError(f"the {self.kind} thermostat needs at least two particles. Use the langevin thermostat.")
+
+    def begin(self) -> None:
+        """Called once when this thermostat takes over, and not again at a restart. Collective."""
+        if self.keeps_momentum:  # a drifting centre of mass would count as heat
+            self._system.remove_drift()
+
+    def before_step(self, v: NDArray, mass: NDArray) -> None:
+        """Act on the flat velocities. Collective."""
+
+    def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
+        """Act on the flat velocities, and return whether any squared speed is now past `fastest2`. Collective."""
+        raise NotImplementedError
+
+    def _twice_kinetic(self, v: NDArray, mass: NDArray) -> float:
+        return self._system.comm.sum(_sum_mv2(v, mass)) * self._system.units.energy_per_mv2
+
+    def settings(self) -> dict[str, Any]:
+        return {"kind": self.kind, "temperature": self.temperature, "tau": self.tau}
+
+    def state(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        pass
+
+
+def degrees_of_freedom(system: System, thermostat: Thermostat | None) -> int:
+    """The centre of mass counts only where the thermostat heats it."""
+    return system.box.dimensions * (system.size - (thermostat is None or thermostat.keeps_momentum))
+
+
+class Langevin(Thermostat):
+    """Friction and noise on each particle: m dv = f dt - m v dt / tau + sqrt(2 m kT / tau) dW.
+
+    After each Verlet step the velocities take the exact Ornstein-Uhlenbeck step, as in Bussi and Parrinello,
+    Phys. Rev. E 75, 056707 (2007). `tau` is a time, and means what `damp` does in LAMMPS.
+    """
+
+    kind = "langevin"
+    keeps_momentum = False
+
+    def bind(self, system: System, dt: float, seed: int) -> None:
+        super().bind(system, dt, seed)
+        self._decay = math.exp(-dt / self.tau)
+        self._variance = -math.expm1(-2 * dt / self.tau) * self._kt / system.units.energy_per_mv2
+        self._scratch = np.zeros(BLOCK, np.int64), aligned_zeros(3 * BLOCK)
+
+    def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
+        system = self._system
+        return _thermalize(v, mass, system.particles["id"], self._key, system.step, self._decay, self._variance,
+                           float(system.box.dimensions == 3), fastest2, *self._scratch)
+
+
+class Bussi(Thermostat):
+    """Stochastic velocity rescaling: Bussi, Donadio and Parrinello, J. Chem. Phys. 126, 014101 (2007).
+
+    The kinetic energy relaxes to its canonical distribution in the time `tau`.
+    """
+
+    kind = "bussi"
+
+    def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
+        twice_kinetic = self._twice_kinetic(v, mass)
+        if twice_kinetic == 0:
+            return False
+        generator = shared_generator(self._key, self._system.step)
+        decay = math.exp(-self._dt / self.tau)
+        share = (1 - decay) * self._kt / twice_kinetic
+        along = math.sqrt(decay) + math.sqrt(share) * generator.standard_normal()
+        across = share * 2 * generator.standard_gamma(0.5 * (self._freedom - 1))
+        return _scale(v, math.copysign(math.sqrt(along * along + across), along), fastest2)
+
+
+class NoseHoover(Thermostat):
+    """A Nosé-Hoover chain of `chain` links: Martyna, Klein and Tuckerman, J. Chem. Phys. 97, 2635 (1992).
+
+    The masses are those of `fix nvt` in LAMMPS, with `tau` as its Tdamp: about 100 time steps.
+    """
+
+    kind = "nose-hoover"
+
+    def __init__(self, temperature: float, tau: float, chain: int = 3) -> None:
+        super().__init__(positive("temperature", temperature), tau)
+        self.chain = whole("chain", chain)
+        self._positions, self._rates = [0.0] * chain, [0.0] * (chain + 1)
+
+    def bind(self, system: System, dt: float, seed: int) -> None:
+        super().bind(system, dt, seed)
+        self._masses = [self._kt * self.tau**2 * (1 if k else self._freedom) for k in range(self.chain)]
+
+    def begin(self) -> None:
+        super().begin()
+        self._positions, self._rates = [0.0] * self.chain, [0.0] * (self.chain + 1)
+
+    def _half_step(self, twice_kinetic: float) -> float:
+        """Advance the chain by dt / 2, and return the factor for the velocities."""
+        rates, masses, dt = self._rates, self._masses, self._dt
+
+        def push(k: int, twice_kinetic: float) -> None:
+            excess = masses[k - 1] * rates[k - 1] * rates[k - 1] - self._kt if k else twice_kinetic - self._freedom * self._kt
+            damping = _bounded_exp(-0.125 * dt * rates[k + 1])
+            rates[k] = (rates[k] * damping + 0.25 * dt * excess / masses[k]) * damping
+
+        for k in reversed(range(self.chain)):
+            push(k, twice_kinetic)
+        factor = _bounded_exp(-0.5 * dt * rates[0])
+        for k in range(self.chain):
+            self._positions[k] += 0.5 * dt * rates[k]
+        for k in range(self.chain):
+            push(k, twice_kinetic * factor * factor)
+        if not (0.1 < factor < 10 and math.isfinite(sum(rates))):
+            raise SimulationError(
+                f"step {self._system.step}: the Nosé-Hoover chain is unstable, at a temperature of "
+                f"{twice_kinetic / self._freedom / self._system.units.boltzmann:.3g}. Make tau about 100 dt, and "
+                "equilibrate a hot start with the langevin thermostat."
+            )
+        return factor
+
+    def before_step(self, v: NDArray, mass: NDArray) -> None:
+        self.after_step(v, mass, math.inf)
+
+    def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
+        return _scale(v, self._half_step(self._twice_kinetic(v, mass)), fastest2)
+
+    @property
+    def energy(self) -> float:
+        """The chain's energy. Added to the total, it gives the conserved quantity."""
+        kinetic = sum(0.5 * mass * rate**2 for mass, rate in zip(self._masses, self._rates, strict=False))
+        return kinetic + self._kt * (self._freedom * self._positions[0] + sum(self._positions[1:]))
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"chain": self.chain}
+
+    def state(self) -> dict[str, Any]:
+        return {"positions": list(self._positions), "rates": list(self._rates)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._positions, self._rates = list(state["positions"]), list(state["rates"])
+
+
+def _bounded_exp(x: float) -> float:
+    return math.exp(min(x, 100.0))

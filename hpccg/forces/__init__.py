@@ -1,0 +1,1 @@
+"""Pair and bond forces."""

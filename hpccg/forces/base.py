@@ -1,0 +1,115 @@
+"""What all forces share: the interface to the engine, and coefficients keyed by type."""
+
+import inspect
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpccg.errors import InputError, finite, suggest
+from hpccg.neighbours.lists import Lists
+from hpccg.system.system import System
+
+Coefficients = Mapping[Any, Mapping[str, Any]]
+
+
+class Force:
+    """A term of the potential energy. Only `bind` is collective."""
+
+    kind: ClassVar[str] = ""
+    cutoff: float | None = None  # the longest range, for forces that use the pair list
+    uses_bonds = False
+
+    def bind(self, system: System) -> None:
+        """Check the coefficients against the system, and prepare the compiled code."""
+        raise NotImplementedError
+
+    def add_pair_forces(self, lists: Lists) -> None:
+        """Add to `lists.clusters.f`."""
+
+    def add_forces(self, lists: Lists) -> None:
+        """Add to `lists.force`, ghost rows included."""
+
+    def measure(self, lists: Lists) -> NDArray:
+        """This rank's share of the energy and of the virial: (U, xx, yy, zz, xy, xz, yz). Changes nothing."""
+        raise NotImplementedError
+
+    def explain(self, lists: Lists, row: int) -> tuple[float, str] | None:
+        """If this force blew up the particle in `row`: how sure that is, from 0 to 1, and what to tell the user."""
+        return None
+
+    def settings(self) -> dict[str, Any]:
+        """Plain values that change if the physics does. A restart compares them. Valid after `bind`."""
+        raise NotImplementedError
+
+    @classmethod
+    def label(cls) -> str:
+        return cls.kind or cls.__name__
+
+
+def parameter_defaults(formula: Callable[..., Any]) -> dict[str, float | None]:
+    """The parameters of a formula after r, with their defaults."""
+    parameters = list(inspect.signature(formula).parameters.values())[1:]
+    return {p.name: None if p.default is p.empty else p.default for p in parameters}
+
+
+def checked_parameters(where: str, given: Mapping[str, Any], defaults: Mapping[str, float | None],
+                       optional: Sequence[str] = ()) -> dict[str, float]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{where} must be a table with the keys {', '.join(defaults)}, not {given!r}")
+    for name in given:
+        if name not in defaults and name not in optional:
+            raise InputError(f"{where} has the unknown key {name!r}. {suggest(name, [*defaults, *optional])}")
+    values = {name: default for name, default in defaults.items() if default is not None} | dict(given)
+    for name in defaults:
+        if name not in values:
+            raise InputError(f"{where} is missing the coefficient {name!r}. It needs: {', '.join(defaults)}.")
+    return {name: finite(f"{where}.{name}", value) for name, value in values.items()}
+
+
+def key_text(key: Any) -> str:
+    return "-".join(map(str, key)) if isinstance(key, tuple) else str(key)
+
+
+def by_type_pair(label: str, entries: Mapping[Any, Any], types: Sequence[str]) -> dict[tuple[int, int], Any]:
+    """Re-key ("A", "B") or "A-B" by the pair of type indices, the lower first."""
+    pairs: dict[tuple[int, int], Any] = {}
+    for key, entry in entries.items():
+        text = key_text(key)
+        splits = [tuple(map(str, key))] if isinstance(key, tuple) else [(text[:k], text[k + 1 :]) for k, c in enumerate(text) if c == "-"]
+        known = [split for split in splits if len(split) == 2 and set(split) <= set(types)]
+        if len(known) != 1:
+            raise InputError(f"{label}: coefficients.{text} does not name a pair of types. Join two of these with '-': {', '.join(types)}.")
+        a, b = sorted(map(types.index, known[0]))
+        if (a, b) in pairs:
+            raise InputError(f"{label}: the pair {text} is given twice. Remove one.")
+        pairs[a, b] = entry
+    return pairs
+
+
+def file_coefficients(system: System, section: str, styles: Sequence[str], label: str) -> list[list[str]]:
+    """The rows of a data file's Coeffs section, as words. None, if there is no such section."""
+    found = system.coefficients.get(section)
+    if not found or not styles:
+        return []
+    style = found["style"].removesuffix("/opt").removesuffix("/omp").removesuffix("/gpu").removesuffix("/kk")
+    if style and not any(style == known or style.startswith(f"{known}/coul") for known in styles):
+        raise InputError(f"{label}: the data file's {section} are for the style {style!r}. Give `coefficients` in the case.")
+    return [row.split() for row in found["rows"]]
+
+
+def numbers_named(where: str, words: Sequence[str], names: Sequence[str], optional: Sequence[str] = ()) -> dict[str, float]:
+    try:
+        if len(names) <= len(words) <= len(names) + len(optional):
+            return dict(zip([*names, *optional], map(float, words), strict=False))
+    except ValueError:
+        pass
+    raise InputError(f"{where} holds '{' '.join(words)}', not the numbers {', '.join(names)}. Give `coefficients` in the case.")
+
+
+def fingerprint(*arrays: NDArray) -> int:
+    """A checksum that ignores the last digits, which may differ between machines."""
+    with np.errstate(over="ignore"):
+        return zlib.crc32(b"".join(np.asarray(array, np.float32).tobytes() for array in arrays))

@@ -1,0 +1,164 @@
+"""Central pair forces: from one formula, or from anything else that can be traced."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpccg.compiled.formula import Formula, R, as_formula, derivative, value_at, where
+from hpccg.compiled.program import Program
+from hpccg.errors import InputError, positive
+from hpccg.forces.base import Coefficients, Force, by_type_pair, checked_parameters, fingerprint, key_text, parameter_defaults
+from hpccg.forces.pair_loop import add_pair_forces, measure_pairs
+from hpccg.neighbours.lists import Lists
+from hpccg.system.system import System
+
+
+class PairForce(Force):
+    """A force between all pairs within a cutoff. Subclasses give the formulas."""
+
+    cutoff: float
+    _cutoffs: NDArray  # by type pair
+
+    def _formulas(self, system: System, present: NDArray) -> tuple[Formula, Formula]:
+        """U(r) and -U'(r), with `_cutoffs` set. Only the type pairs that are `present` need coefficients."""
+        raise NotImplementedError
+
+    def bind(self, system: System) -> None:
+        self._types, self._counts = system.types, system.type_counts()
+        energy, force = self._formulas(system, np.outer(self._counts > 0, self._counts > 0))
+        self.cutoff = float(self._cutoffs.max())
+        inside = self._cutoffs > R
+        self._programs = {}
+        for distance, weight in enumerate([1.0, *system.special["lj"]]):
+            if weight:
+                parts = (energy, force / R) if weight == 1 else (weight * energy, weight * force / R)
+                self._programs[distance] = [Program(where(inside, part, 0), self._cutoffs.shape) for part in parts]
+
+    def add_pair_forces(self, lists: Lists) -> None:
+        clusters = lists.clusters
+        for distance, pairs in lists.pairs.items():
+            force = self._programs[distance][1]
+            add_pair_forces(force, force.numbers, clusters.x, clusters.f, clusters.types, *pairs)
+
+    def measure(self, lists: Lists) -> NDArray:
+        sums = np.zeros(7)
+        for distance, pairs in lists.pairs.items():
+            energy, force = self._programs[distance]
+            measure_pairs(energy, energy.numbers, force, force.numbers, lists.clusters.x, lists.clusters.types, *pairs, sums)
+        return sums
+
+    def explain(self, lists: Lists, row: int) -> tuple[float, str] | None:
+        particles = lists.system.particles
+        ids, types = particles.with_ghosts("id"), particles.with_ghosts("type")
+        distance = np.linalg.norm(lists.position - lists.position[row], axis=1)
+        distance[row] = np.inf
+        if "special" in particles:
+            weights = np.array([1.0, *lists.system.special["lj"]])
+            partners, apart = particles["special"][row].T
+            distance[np.isin(ids, partners[(apart > 0) & (weights[apart] == 0)])] = np.inf
+        other = int(distance.argmin())
+        r, cutoff = distance[other], self._cutoffs[types[row], types[other]]
+        if not r < cutoff:
+            return None
+        first, second = sorted((ids[row], ids[other]))
+        return 0.9 - 0.4 * r / cutoff, (
+            f"particles {first} and {second} overlap: they are {r:.3g} apart{self._too_close(types[row], types[other], r)}. "
+            "Remove the overlap (`push_off` under [system] does that), or reduce dt."
+        )
+
+    def _too_close(self, a: int, b: int, r: float) -> str:
+        return ""
+
+    def _missing(self, a: int, b: int, cure: str) -> InputError:
+        return InputError(f"{self.label()}: no coefficients for the pair {self._types[a]}-{self._types[b]}. {cure}")
+
+
+class PairPotential(PairForce):
+    """A pair potential given by one formula. Subclass it and write `energy`; the force is its exact derivative.
+
+    The formula is compiled into the same SIMD loop as the built-in ones::
+
+        class Morse(hpccg.PairPotential):
+            @staticmethod
+            def energy(r, depth, alpha, r0):
+                decay = np.exp(-alpha * (r - r0))
+                return depth * decay * (decay - 2)
+
+        Morse({("A", "A"): dict(depth=1.0, alpha=2.0, r0=1.1)}, cutoff=3.0)
+
+    Args:
+        coefficients: for each pair of types, ("A", "B") or "A-B", the formula's parameters and, if it differs, `cutoff`.
+        cutoff: the range (length).
+        shift: subtract U(cutoff).
+        force_shift: subtract U(cutoff) + (r - cutoff) U'(cutoff), so that the force too ends at 0.
+        tail: add the energy and pressure of a uniform fluid beyond the cutoff.
+    """
+
+    energy: ClassVar[Any]
+
+    def __init__(self, coefficients: Coefficients | None = None, *, cutoff: float, shift: bool = False,
+                 force_shift: bool = False, tail: bool = False) -> None:
+        self.cutoff = self._default_cutoff = positive("cutoff", cutoff)
+        if tail and (shift or force_shift):
+            raise InputError("tail corrects the plain truncated potential, so it cannot go with a shift. Turn one off.")
+        self._shift, self._force_shift, self._tail = shift, force_shift, tail
+        self._names = parameter_defaults(self.energy)
+        self._given = {key: self._checked(f"coefficients.{key_text(key)}", entry) for key, entry in (coefficients or {}).items()}
+
+    def _checked(self, where: str, entry: Mapping[str, Any]) -> dict[str, float]:
+        values = checked_parameters(where, entry, self._names, ["cutoff"])
+        positive(f"{where}.cutoff", values.get("cutoff", 1.0))
+        return values
+
+    def _complete(self, system: System, pairs: dict[tuple[int, int], dict[str, float]]) -> None:
+        """Add the pairs that the user may leave out."""
+
+    def _formulas(self, system: System, present: NDArray) -> tuple[Formula, Formula]:
+        pairs = by_type_pair(self.label(), self._given, system.types)
+        self._complete(system, pairs)
+        count = len(system.types)
+        like_first = sorted(itertools.combinations_with_replacement(range(count), 2), key=lambda pair: pair[0] != pair[1])
+        for a, b in like_first:
+            if present[a, b] and (a, b) not in pairs:
+                example = ", ".join(f"{name} = ..." for name in self._names)
+                raise self._missing(a, b, f"Add `coefficients.{system.types[a]}-{system.types[b]} = {{ {example} }}`.")
+        stand_in = next(entry for pair, entry in pairs.items() if present[pair])  # for types that no particle has
+        entries = [[pairs[min(a, b), max(a, b)] if present[a, b] else stand_in for b in range(count)] for a in range(count)]
+        self._values = {name: np.array([[entry[name] for entry in row] for row in entries]) for name in self._names}
+        self._cutoffs = np.array([[entry.get("cutoff", self._default_cutoff) for entry in row] for row in entries])
+        energy = as_formula(self.energy(R, **self._values))
+        force = -derivative(energy)
+        self._tail_sums = self._beyond_cutoff(energy, force, system.box.dimensions) if self._tail else np.zeros(7)
+        if self._shift or self._force_shift:
+            energy = energy - value_at(energy, self._cutoffs)
+        if self._force_shift:
+            edge = value_at(force, self._cutoffs)
+            energy, force = energy + (R - self._cutoffs) * edge, force - edge
+        return energy, force
+
+    def _beyond_cutoff(self, energy: Formula, force: Formula, dimensions: int) -> NDArray:
+        """The tail's energy and virial, times the volume. Quadrature in 1 / r is exact for inverse powers."""
+        nodes, weights = np.polynomial.legendre.leggauss(64)
+        inverse = 0.5 * (nodes + 1)[:, None, None]
+        r = self._cutoffs / inverse
+        shell = (2 * math.pi * (dimensions - 1)) * r**dimensions / inverse * 0.5 * weights[:, None, None]
+        pairs = 0.5 * np.outer(self._counts, self._counts.astype(float))
+        sums = np.zeros(7)
+        sums[0] = (pairs * shell * value_at(energy, r)).sum()
+        sums[1 : 1 + dimensions] = (pairs * shell * r * value_at(force, r)).sum() / dimensions
+        return sums
+
+    def measure(self, lists: Lists) -> NDArray:
+        return super().measure(lists) + self._tail_sums / lists.system.box.volume * (lists.system.comm.rank == 0)
+
+    def settings(self) -> dict[str, Any]:
+        probes = self._cutoffs * np.linspace(0.3, 1.0, 8)[:, None, None]
+        return {
+            "kind": self.label(), "cutoff": self._cutoffs.tolist(), "shift": self._shift, "force_shift": self._force_shift,
+            "tail": self._tail, **{f"coefficients.{name}": values.tolist() for name, values in self._values.items()},
+            "formula": fingerprint(value_at(as_formula(self.energy(R, **self._values)), probes)),
+        }

@@ -1,0 +1,55 @@
+"""The two loops that serve every pair potential. The potential is inlined when they are compiled."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpccg.compiled.cache import kernel
+from hpccg.compiled.lanes import keep, load, splat, store, total
+from hpccg.compiled.program import evaluate
+from hpccg.compiled.vector import W
+from hpccg.neighbours.clusters import at
+
+
+@kernel
+def add_pair_forces(force_over_r: Any, numbers: NDArray, x: NDArray, f: NDArray, types: NDArray, slots: NDArray,
+                    starts: NDArray, entries: NDArray) -> None:
+    """f_i += g(r) (x_i - x_j) and f_j -= the same, with g = -U'(r) / r."""
+    for row in range(len(slots)):
+        i, kind = at(slots[row]), types[slots[row]]
+        xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + W)]), splat(x[np.uint64(i + 2 * W)])
+        fx = fy = fz = splat(0.0)
+        for k in range(starts[row], starts[row + 1]):
+            entry = np.int64(entries[np.uint64(k)])
+            j = (entry >> 8) * (3 * W)
+            dx, dy, dz = xi - load(x, j), yi - load(x, j + W), zi - load(x, j + 2 * W)
+            g = keep(entry, evaluate(force_over_r, numbers, dx * dx + dy * dy + dz * dz, kind, types, (entry >> 8) * W))
+            fx, fy, fz = fx + g * dx, fy + g * dy, fz + g * dz
+            store(f, j, load(f, j) - g * dx)
+            store(f, j + W, load(f, j + W) - g * dy)
+            store(f, j + 2 * W, load(f, j + 2 * W) - g * dz)
+        f[np.uint64(i)] += total(fx)
+        f[np.uint64(i + W)] += total(fy)
+        f[np.uint64(i + 2 * W)] += total(fz)
+
+
+@kernel
+def measure_pairs(energy: Any, energy_numbers: NDArray, force_over_r: Any, numbers: NDArray, x: NDArray, types: NDArray,
+                  slots: NDArray, starts: NDArray, entries: NDArray, sums: NDArray) -> None:
+    """Add the energy, and the virial's xx, yy, zz, xy, xz and yz, to `sums`."""
+    u = xx = yy = zz = xy = xz = yz = splat(0.0)
+    for row in range(len(slots)):
+        i, kind = at(slots[row]), types[slots[row]]
+        xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + W)]), splat(x[np.uint64(i + 2 * W)])
+        for k in range(starts[row], starts[row + 1]):
+            entry = np.int64(entries[np.uint64(k)])
+            j = (entry >> 8) * (3 * W)
+            dx, dy, dz = xi - load(x, j), yi - load(x, j + W), zi - load(x, j + 2 * W)
+            r2 = dx * dx + dy * dy + dz * dz
+            u += keep(entry, evaluate(energy, energy_numbers, r2, kind, types, (entry >> 8) * W))
+            g = keep(entry, evaluate(force_over_r, numbers, r2, kind, types, (entry >> 8) * W))
+            xx, yy, zz = xx + g * dx * dx, yy + g * dy * dy, zz + g * dz * dz
+            xy, xz, yz = xy + g * dx * dy, xz + g * dx * dz, yz + g * dy * dz
+    for k, value in enumerate((u, xx, yy, zz, xy, xz, yz)):
+        sums[k] += total(value)
