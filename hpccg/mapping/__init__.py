@@ -1,0 +1,1 @@
+"""From fine particles to coarse-grained sites."""

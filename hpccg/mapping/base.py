@@ -1,0 +1,79 @@
+"""The interface of a mapping, and the one that changes nothing."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpccg.errors import InputError, suggest
+from hpccg.parallel.tables import Directory, take
+from hpccg.system.system import System
+
+
+class Mapping:
+    """Turns frames of a fine system into frames of sites: `sites = mapping(frame)`. Collective.
+
+    It learns the topology from the first frame that it is given, so each system needs a mapping of its own.
+
+    Args:
+        types: the particle types to map. The others, such as a solvent, are left out. By default, all.
+    """
+
+    def __init__(self, *, types: Sequence[str] | None = None) -> None:
+        self._types = None if types is None else [str(name) for name in types]
+        self._planned = False
+
+    def __call__(self, frame: System) -> System:
+        if not self._planned:
+            self._plan(frame)
+            self._planned = True
+        return self._apply(frame)
+
+    def _plan(self, system: System) -> None:
+        raise NotImplementedError
+
+    def _apply(self, frame: System) -> System:
+        raise NotImplementedError
+
+    def _chosen_types(self, system: System) -> NDArray:
+        """For each type, whether it is mapped."""
+        for name in self._types or ():
+            if name not in system.types:
+                raise InputError(f"mapping: the system has no type {name!r}. {suggest(name, system.types)}")
+        chosen = np.array([self._types is None or name in self._types for name in system.types]) & (system.type_counts() > 0)
+        if not chosen.any():
+            raise InputError("mapping: no particle has one of the `types`. List a type that the system has.")
+        return chosen
+
+    def settings(self) -> dict[str, Any]:
+        return {"kind": type(self).__name__, "types": self._types}
+
+
+class IdentityMapping(Mapping):
+    """Each particle is a site, with its own type name, bonds and 1-2, 1-3 and 1-4 weights."""
+
+    def _plan(self, system: System) -> None:
+        self._chosen = self._chosen_types(system)
+        self._bonds = None
+        if system.count_terms("bonds"):
+            rows = system.terms("bonds")
+            members = take({"id": system.particles["id"]}, self._chosen[system.particles["type"]])
+            sites = System(system.comm, system.box, system.units, [], members)
+            rows = rows[Directory(system.comm, members["id"], {}).look_up(rows[:, 1:].ravel())[1].reshape(-1, 2).all(axis=1)]
+            used = system.comm.sum(np.bincount(rows[:, 0], minlength=len(system.term_types["bonds"]))) > 0
+            if used.any():
+                self._bond_types = [name for name, kept in zip(system.term_types["bonds"], used, strict=True) if kept]
+                sites.set_terms("bonds", self._bond_types, np.column_stack([np.cumsum(used)[rows[:, 0]] - 1, rows[:, 1:]]))
+                self._bonds = Directory(system.comm, members["id"], {"bonds": sites.particles["bonds"]})
+
+    def _apply(self, frame: System) -> System:
+        names = ("id", "type", "position", "image", "velocity", "force", "mass", "molecule")
+        columns = take({name: frame.particles[name] for name in names if name in frame.particles}, self._chosen[frame.particles["type"]])
+        columns["type"] = np.cumsum(self._chosen)[columns["type"]] - 1
+        sites = frame.with_columns(columns)
+        sites.types, sites.coefficients = [name for name, kept in zip(frame.types, self._chosen, strict=True) if kept], {}
+        if self._bonds:
+            sites.particles["bonds"] = self._bonds.look_up(columns["id"])[0]["bonds"]
+            sites.term_types["bonds"] = self._bond_types
+        return sites

@@ -1,0 +1,1 @@
+"""Accumulators: what is measured on a stream of frames."""

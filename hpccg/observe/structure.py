@@ -1,0 +1,105 @@
+"""Radial distribution functions, and the distributions of bond lengths."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpccg.compiled.cache import kernel
+from hpccg.errors import InputError, SimulationError, positive, suggest, whole
+from hpccg.observe.base import Accumulator, add_to_blocks, block_mean
+from hpccg.observe.surroundings import Surroundings
+from hpccg.system.system import System
+
+
+@kernel
+def _count_pairs(position: NDArray, types: NDArray, first: NDArray, last: NDArray, partners: NDArray, per_length: float,
+                 counts: NDArray) -> None:
+    for i in range(len(first)):
+        x, y, z, own = position[i, 0], position[i, 1], position[i, 2], counts[types[i]]
+        for k in range(first[i], last[i]):
+            j = partners[np.uint64(k)]
+            r = math.sqrt((x - position[j, 0]) ** 2 + (y - position[j, 1]) ** 2 + (z - position[j, 2]) ** 2)
+            own[np.uint32(types[j]), np.uint32(min(int(r * per_length), counts.shape[2] - 1))] += 1
+
+
+def ball_volume(r: Any, dimensions: int) -> Any:
+    return math.pi * r**2 if dimensions == 2 else 4 / 3 * math.pi * r**3
+
+
+class _Histogram(Accumulator):
+    def __init__(self, cutoff: float, bins: int) -> None:
+        self.cutoff, self.bins = positive("cutoff", cutoff), whole("bins", bins)
+        self.edges = np.linspace(0.0, cutoff, bins + 1)
+        self.r = 0.5 * (self.edges[1:] + self.edges[:-1])
+
+    def _index(self, name: str | None) -> int:
+        if not self.sums:
+            raise SimulationError(f"the {type(self).__name__} has seen no frames. Observe it in a run or a trajectory first.")
+        names = self.sums["types"]
+        if name is None and len(names) == 1:
+            return 0
+        if str(name) not in names:
+            raise InputError(f"{type(self).__name__}: there is no type {name!r}. {suggest(name, names)}")
+        return names.index(str(name))
+
+    def settings(self) -> dict[str, Any]:
+        return {"cutoff": self.cutoff, "bins": self.bins}
+
+
+class RDF(_Histogram):
+    """g(r) for each pair of types, in `bins` bins up to `cutoff`, whose centres are `r`. Bonded pairs count too.
+
+    It is normalised by N_A N_B pairs, or N (N - 1) / 2 within one type, so an ideal gas gives 1. The cutoff may not
+    exceed half the box.
+    """
+
+    def __init__(self, cutoff: float, bins: int = 100) -> None:
+        super().__init__(cutoff, bins)
+        self._surroundings = Surroundings(self.cutoff)
+
+    def observe(self, frame: System) -> None:
+        if self.cutoff > frame.box.half_width * (1 + 1e-9):
+            raise InputError(f"step {frame.step}: the RDF's cutoff {self.cutoff:g} is more than half the box, {frame.box.half_width:g}. Shorten it.")
+        lists = self._surroundings.find(frame)
+        counts = np.zeros((len(frame.types), len(frame.types), self.bins), np.int64)
+        _count_pairs(lists.position, lists.system.particles.with_ghosts("type"), *self._surroundings.pairs(), self.bins / self.cutoff, counts)
+        counts = frame.comm.sum(counts)
+        members = frame.type_counts().astype(float)
+        ordered_pairs = np.outer(members, members) - np.diag(members)
+        ideal = ordered_pairs[:, :, None] * np.diff(ball_volume(self.edges, frame.box.dimensions)) / frame.box.volume
+        add_to_blocks(self.sums, (counts + counts.transpose(1, 0, 2)) / np.where(ideal > 0, ideal, 1.0))
+        self.sums["types"] = frame.types
+        self.sums["ideal"] = self.sums.get("ideal", 0.0) + ideal / (1 + np.eye(len(members)))[:, :, None]
+
+    def result(self, a: str | None = None, b: str | None = None) -> tuple[NDArray, NDArray]:
+        """g between these types, and its standard error from blocks of frames. With one type, leave them out."""
+        pair = self._index(a), self._index(b or a)
+        mean, error = block_mean(self.sums)
+        return mean[pair], error[pair]
+
+    def ideal_counts(self, a: str, b: str) -> NDArray:
+        """How many pairs an ideal gas would have put in each bin."""
+        return self.sums["ideal"][self._index(a), self._index(b)]
+
+
+class BondLengths(_Histogram):
+    """The probability density of each bond type's length. Bonds past `cutoff` count in the norm alone."""
+
+    def __init__(self, cutoff: float, bins: int = 100) -> None:
+        super().__init__(cutoff, bins)
+        self._surroundings = Surroundings(0.0, bonds=True)
+
+    def observe(self, frame: System) -> None:
+        lists = self._surroundings.find(frame)
+        lengths = np.linalg.norm(lists.bond_vectors(), axis=1)
+        names = self.sums["types"] = frame.term_types["bonds"]
+        place = lists.bonds.kinds[: len(lengths)] * (self.bins + 1) + np.minimum(lengths * self.bins / self.cutoff, self.bins).astype(int)
+        counts = frame.comm.sum(np.bincount(place, minlength=len(names) * (self.bins + 1))).reshape(len(names), -1)
+        add_to_blocks(self.sums, counts[:, :-1] / np.maximum(counts.sum(axis=1, keepdims=True), 1) * self.bins / self.cutoff)
+
+    def result(self, name: str | None = None) -> tuple[NDArray, NDArray]:
+        index = self._index(name)
+        mean, error = block_mean(self.sums)
+        return mean[index], error[index]
