@@ -1,0 +1,1 @@
+"""From a TOML case file to objects."""

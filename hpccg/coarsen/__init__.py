@@ -1,0 +1,1 @@
+"""The main job: map, fit, check and report."""

@@ -1,0 +1,1 @@
+"""Particle files, tables, logs and checkpoints."""

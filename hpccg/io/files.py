@@ -1,0 +1,166 @@
+"""Write files so that a crash or a full disk leaves the old ones whole, and two jobs never share one."""
+
+import errno
+import fcntl
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from numpy.typing import NDArray
+
+from hpccg.errors import HpccgError, InputError, SimulationError
+from hpccg.io.text import CHUNK_ROWS, COMPRESSORS, format_rows
+from hpccg.parallel.comm import Comm
+
+PathLike = str | os.PathLike[str]
+
+_locks: dict[Path, IO[str]] = {}
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn the failures of writing into errors that name the file."""
+    try:
+        yield
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else str(error)
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise SimulationError(
+                f"cannot write {path}: the disk is full or a quota is reached ({reason}). The last checkpoint, if there "
+                "is one, is intact: free some space, and go on with --restart."
+            ) from None
+        kind = InputError if error.errno in (errno.EACCES, errno.ENOENT, errno.EROFS, errno.EISDIR, errno.ENOTDIR, errno.EEXIST) else SimulationError
+        raise kind(f"cannot write {path}: {reason}. Check the folder and its permissions.") from None
+
+
+def reserve(path: Path, start: int, size: int) -> None:
+    """Claim disk space before HDF5 needs it, since HDF5 and MPI-IO do not survive running out."""
+    with open(path, "r+b" if path.exists() else "wb") as file:
+        try:
+            if size > start and hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), start, size - start)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+                raise
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError:
+        if not path.is_dir():  # some file systems cannot sync a folder
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def draft_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.draft")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[str]]:
+    """A text file, compressed if its name says so, that takes the place of `path` only once it is complete."""
+    special = path.exists() and not path.is_file() and not path.is_dir()  # such as /dev/stdout
+    draft = path if special else draft_of(path.resolve())
+    opener: Any = COMPRESSORS[path.suffix].open if path.suffix in COMPRESSORS else open
+    try:
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with opener(draft, "wt", encoding="utf-8") as file:
+                yield file
+            if not special:
+                os.replace(draft, path.resolve())
+    finally:
+        if not special:
+            with suppress(OSError):
+                draft.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text)
+
+
+class SharedText:
+    """A text file that rank 0 writes for all, as a context manager. Every method is collective."""
+
+    def __init__(self, comm: Comm, path: Path) -> None:
+        self._comm, self._path, self._context = comm, path, replacing(path)
+
+    def __enter__(self) -> "SharedText":
+        with self._comm.together():
+            self._file = self._context.__enter__() if self._comm.rank == 0 else None
+        return self
+
+    def _write(self, text: str) -> None:
+        with writing(self._path):
+            self._file.write(text)  # type: ignore[union-attr]
+
+    def write(self, text: str) -> None:
+        self._comm.on_root(lambda: self._write(text))
+
+    def write_rows(self, *columns: NDArray) -> None:
+        """Each rank's rows in turn."""
+
+        def write_share(share: Sequence[NDArray]) -> None:
+            for first in range(0, len(share[0]), CHUNK_ROWS):
+                self._write(format_rows(*(column[first : first + CHUNK_ROWS] for column in share)))
+
+        self._comm.consume_on_root(columns, write_share)
+
+    def __exit__(self, *error: Any) -> None:
+        if error[0] is None:
+            self._comm.on_root(lambda: self._context.__exit__(None, None, None))
+        elif self._comm.rank == 0:
+            with suppress(HpccgError):
+                self._context.__exit__(*error)
+
+
+def refuse_to_overwrite(path: Path) -> None:
+    if path.is_file():
+        raise InputError(
+            f"{path} holds earlier results. Go on from them with --restart, replace them with --overwrite, or choose "
+            "another folder with --out. (In Python: restart=True, overwrite=True or another path.)"
+        )
+
+
+def lock(path: Path, what: str) -> None:
+    """Hold a lock until this process ends, however it ends. Where the file system has no locks, go on without."""
+    if path.resolve() in _locks and path.exists():
+        return
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        file = open(path, "a")  # noqa: SIM115
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        file.close()
+        raise InputError(f"another job is writing to {what}. Wait for it to end, or choose another folder with --out.") from None
+    except OSError:
+        pass
+    _locks[path.resolve()] = file
+
+
+def toml_text(table: Mapping[str, Any]) -> str:
+    """A case as TOML, with its inner tables inline."""
+    import tomlkit
+
+    def inline(value: Any) -> Any:
+        if not isinstance(value, Mapping):
+            return value
+        item = tomlkit.inline_table()
+        item.update({key: inline(entry) for key, entry in value.items()})
+        return item
+
+    def section(entries: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: {name: inline(entry) for name, entry in value.items()} if key == "coefficients" else inline(value)
+                for key, value in entries.items()}
+
+    return tomlkit.dumps({
+        key: [section(entry) for entry in value] if isinstance(value, list) else section(value) if isinstance(value, Mapping) else value
+        for key, value in table.items()
+    })

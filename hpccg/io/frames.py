@@ -1,0 +1,59 @@
+"""What the readers of all formats give: frames as a header and chunks of rows, read on one rank."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpccg.parallel.comm import Columns
+from hpccg.system.box import Box
+
+Chunks = Iterator[tuple[str, Columns]]
+
+
+@dataclass
+class Header:
+    """A frame apart from its rows. The reader may still add to it while they are read.
+
+    The chunks are named "particles", "velocities" (joined by id), or by a kind of term, with `rows` of (type, ids).
+    `scale` takes a column, or "time", from the file's units to `units`; the box goes with "position".
+    """
+
+    box: Box
+    count: int
+    step: int = 0
+    time: float = 0.0
+    units: str | None = None
+    length_unit: str | None = None
+    scale: dict[str, float] = field(default_factory=dict)
+    has_ids: bool = True
+    types: list[str] = field(default_factory=list)
+    sort_types: bool = False  # the types are listed as they were met
+    term_types: dict[str, list[str]] = field(default_factory=dict)
+    masses: dict[int, float] = field(default_factory=dict)
+    coefficients: dict[str, dict[str, Any]] = field(default_factory=dict)
+    special: dict[str, list[float]] | None = None
+    images_known: bool = True
+
+    def index_types(self, names: NDArray) -> NDArray:
+        """The index of each name in `types`, which grows as needed."""
+        self.sort_types = True
+        distinct, which = np.unique(names, return_inverse=True)
+        self.types += [name for name in map(str, distinct.tolist()) if name not in self.types]
+        return np.array([self.types.index(str(name)) for name in distinct.tolist()], np.int32)[which]
+
+
+Frames = Iterator[tuple[Header, "Body"]]
+
+
+class Body:
+    """The rows of a frame. They must be read or skipped before the next frame is asked for."""
+
+    def __init__(self, chunks: Chunks, passing: Iterator[object] | None = None) -> None:
+        self.chunks, self._passing = chunks, passing
+
+    def skip(self) -> None:
+        for _ in self._passing or ():
+            pass
