@@ -22,6 +22,7 @@ import numba
 import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 
 PACKAGE = Path(__file__).resolve().parent.parent
@@ -39,6 +40,13 @@ def cache_folder() -> Path | None:
             if folder.stat().st_uid == os.getuid():  # the files are executed, so another user's will not do
                 return folder
     return None
+
+
+def vector_instructions() -> str:
+    """The widest vector instructions that kernels are compiled to."""
+    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+    names = {"avx512f": "AVX-512", "avx2": "AVX2", "avx": "AVX", "neon": "NEON", "sse2": "SSE2"}
+    return next((name for flag, name in names.items() if f"+{flag}" in features), "generic")
 
 
 @functools.cache

@@ -96,8 +96,7 @@ class ForceMatching(Accumulator):
     def choose_grid(self, frame: System) -> float:
         """Fill in the cutoff and spacing that were left out, and return the cutoff."""
         if self.cutoff is None:
-            mean_distance = (frame.box.volume / frame.size) ** (1 / frame.box.dimensions)
-            self.cutoff = min(float(f"{2.5 * mean_distance:.2g}"), frame.box.half_width)
+            self.cutoff = min(float(f"{2.5 * frame.spacing:.2g}"), frame.box.half_width)
             log.info("chose the cutoff %g for force matching", self.cutoff)
         if self.spacing is None:
             self.spacing = self.cutoff / 50
@@ -111,6 +110,10 @@ class ForceMatching(Accumulator):
                 f"functions, and the limit is {MOST_COLUMNS}. Widen the spacing, or map to fewer types."
             )
         return self.cutoff
+
+    def longest_bond(self) -> float | None:
+        """The last knot of any bond type, once a frame has been seen."""
+        return max((term.basis.end for term in self._terms if not term.is_pair), default=None)
 
     def _bond_grids(self, frame: System) -> list[list[float]]:
         """The first knot and the spacing for each bond type: wide around the lengths, with outliers set aside."""

@@ -99,5 +99,4 @@ def default_skin(system: System, cutoff: float) -> float:
     """Short-ranged forces are cheap beside a list build, so they get a wider skin."""
     if not cutoff:
         return 0.25 * system.box.half_width
-    spacing = (system.box.volume / system.size) ** (1 / system.box.dimensions)
-    return min(0.45 * spacing, 0.45 * cutoff) if system.units.name == "lj" else min(system.units.skin, 0.45 * cutoff)
+    return min(0.45 * system.spacing, 0.45 * cutoff) if system.units.name == "lj" else min(system.units.skin, 0.45 * cutoff)

@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,11 +32,17 @@ BLOCK_ROWS = 2**16
 _SYSTEM_FIELDS = ("step", "time", "term_types", "coefficients", "special", "images_known")
 
 
+class Saved(NamedTuple):
+    system: System
+    state: dict[str, Any]
+    same_ranks: bool  # each rank got back just what it wrote
+
+
 class DamagedError(InputError):
     """A checkpoint is cut short or corrupted."""
 
 
-def _checksum(*arrays: NDArray) -> int:
+def checksum_of(*arrays: NDArray) -> int:
     checksum = 0
     for array in arrays:
         checksum = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, checksum)
@@ -48,7 +54,7 @@ def write_checkpoint(path: Path, shown_as: Path, system: System, state: dict[str
     comm, columns = system.comm, dict(system.particles)
     count = system.particles.count
     offset = comm.offset(count)
-    own_blocks = [(offset + k, min(BLOCK_ROWS, count - k), comm.rank, _checksum(*(values[k : k + BLOCK_ROWS] for values in columns.values())))
+    own_blocks = [(offset + k, min(BLOCK_ROWS, count - k), comm.rank, checksum_of(*(values[k : k + BLOCK_ROWS] for values in columns.values())))
                   for k in range(0, count, BLOCK_ROWS)]
     blocks = np.array([block for part in comm.in_turn(own_blocks) for block in part], np.int64)
 
@@ -61,7 +67,7 @@ def write_checkpoint(path: Path, shown_as: Path, system: System, state: dict[str
             if not isinstance(value, np.ndarray) or value.dtype.kind not in "biufc":
                 raise InputError(f"a checkpoint cannot hold {type(value).__name__}. Keep state as numbers, text, lists, dicts and arrays.")
             arrays.append(value)
-            return {"$array": len(arrays) - 1, "checksum": _checksum(value)}
+            return {"$array": len(arrays) - 1, "checksum": checksum_of(value)}
 
         described = {name: getattr(system, name) for name in _SYSTEM_FIELDS}
         described |= {"box": system.box.arguments(), "units": system.units.name, "types": system.types, "size": system.size}
@@ -115,7 +121,7 @@ def _read_header(path: Path, file: Any) -> dict[str, Any]:
         if "$array" not in entry:
             return entry
         array = np.asarray(file[f"arrays/{entry['$array']}"][()])
-        if _checksum(array) != entry["checksum"]:
+        if checksum_of(array) != entry["checksum"]:
             raise ValueError("an array's checksum is wrong")
         return array
 
@@ -125,13 +131,13 @@ def _read_header(path: Path, file: Any) -> dict[str, Any]:
 def _read_block(file: Any, header: dict[str, Any], block: NDArray) -> Columns:
     first, rows, _, checksum = block.tolist()
     columns = {name: file["particles"][name][first : first + rows] for name in header["columns"]}
-    if _checksum(*columns.values()) != checksum:
+    if checksum_of(*columns.values()) != checksum:
         raise ValueError(f"the checksum of particle rows {first} to {first + rows} is wrong")
     return columns
 
 
-def read_checkpoint(comm: Comm, path: Path) -> tuple[System, dict[str, Any], bool]:
-    """The system, the state, and whether each rank got back just what it wrote. Collective."""
+def read_checkpoint(comm: Comm, path: Path) -> Saved:
+    """Collective."""
     with comm.together(), _checked(path), hdf5.open_file(path) as file:
         header = _read_header(path, file)
         blocks, described, same_ranks = header["blocks"], header["system"], header["ranks"] == comm.size
@@ -147,7 +153,7 @@ def read_checkpoint(comm: Comm, path: Path) -> tuple[System, dict[str, Any], boo
         system.particles[name] = columns.pop(name)
     for name in _SYSTEM_FIELDS:
         setattr(system, name, described[name])
-    return system, header["state"], same_ranks
+    return Saved(system, header["state"], same_ranks)
 
 
 def read_frames(path: Path) -> Frames:

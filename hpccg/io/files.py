@@ -3,10 +3,13 @@
 import errno
 import fcntl
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import time
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
+from weakref import WeakValueDictionary
 
 from numpy.typing import NDArray
 
@@ -16,7 +19,9 @@ from hpccg.parallel.comm import Comm
 
 PathLike = str | os.PathLike[str]
 
-_locks: dict[Path, IO[str]] = {}
+LOCK_SECONDS = 2.0  # the ranks of a killed job can outlive their launcher for a moment
+
+_locks: "WeakValueDictionary[Path, Lock]" = WeakValueDictionary()
 
 
 @contextmanager
@@ -128,21 +133,48 @@ def refuse_to_overwrite(path: Path) -> None:
         )
 
 
-def lock(path: Path, what: str) -> None:
-    """Hold a lock until this process ends, however it ends. Where the file system has no locks, go on without."""
-    if path.resolve() in _locks and path.exists():
-        return
-    with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        file = open(path, "a")  # noqa: SIM115
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        file.close()
-        raise InputError(f"another job is writing to {what}. Wait for it to end, or choose another folder with --out.") from None
-    except OSError:
-        pass
-    _locks[path.resolve()] = file
+class Lock:
+    """Held for as long as this object lives, however the process ends. Without locks in the file system it is void."""
+
+    _descriptor = -1
+
+    def __init__(self, path: Path, what: str) -> None:
+        with writing(path.parent):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
+        deadline = time.monotonic() + LOCK_SECONDS
+        while self._is_taken():
+            if time.monotonic() > deadline:
+                raise InputError(f"another job is writing to {what}. Wait for it to end, or choose another folder with --out.")
+            time.sleep(0.05)
+
+    def _is_taken(self) -> bool:
+        try:
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+        return False
+
+    def __del__(self, close: Callable[[int], None] = os.close) -> None:
+        if self._descriptor >= 0:
+            close(self._descriptor)
+
+
+def lock(comm: Comm, path: Path, what: str) -> Lock | None:
+    """On rank 0, the lock on `path`, which all of this process shares. Collective."""
+    held = None
+    with comm.together():
+        if comm.rank == 0:
+            held = _locks[path.resolve()] = (path.exists() and _locks.get(path.resolve())) or Lock(path, what)
+    return held
+
+
+def file_checksum(path: Path) -> int:
+    checksum = 0
+    with open(path, "rb") as file:
+        while block := file.read(2**22):
+            checksum = zlib.crc32(block, checksum)
+    return checksum
 
 
 def toml_text(table: Mapping[str, Any]) -> str:

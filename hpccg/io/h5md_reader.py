@@ -109,6 +109,7 @@ def read_frames(path: Path) -> Frames:
                 ours.get("units") or ("real" if position.unit else None), position.unit, scale, "id" in elements,
                 list(ours.get("types", [])), term_types=ours.get("term_types", {}), coefficients=ours.get("coefficients", {}),
                 special=ours.get("special"), images_known=ours.get("images_known", True),
+                share=(frame + 1) / len(position.values),
             )
             at = {name: (element.values, index) for name, element in elements.items() if (index := element.index(frame, step)) is not None}
             yield header, Body(_chunks(path, file, header, at, rotation, bool(ours)))

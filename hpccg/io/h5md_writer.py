@@ -126,7 +126,7 @@ class TrajectoryWriter(OutputFile):
         hdf5_journal.roll_back(self.path, state["snapshot"])
         return True
 
-    def _open(self, frame: System, state: dict[str, Any] | None) -> None:
+    def _open(self, state: dict[str, Any] | None) -> None:
         self._frames, self._snapshot, self._snapshot_frames = (state["frames"], state["snapshot"], state["frames"]) if state else (0, None, 0)
 
     def _file(self) -> hdf5.SharedFile:
@@ -141,7 +141,7 @@ class TrajectoryWriter(OutputFile):
         return self._shared
 
     def observe(self, frame: System) -> None:
-        self.start(frame, restart=False)
+        self.start(frame.comm, restart=False)
         if not self._frames:
             self._create(frame)
         shared, comm, at = self._file(), self._comm, self._frames

@@ -23,8 +23,10 @@ def library() -> Any:
     return h5py
 
 
-def is_parallel(comm: Comm) -> bool:
-    return comm.size > 1 and library().get_config().mpi and not os.environ.get("HPCCG_SERIAL_HDF5")
+def has_parallel_build() -> bool:
+    """Whether several ranks would write in parallel."""
+    os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # on one rank, Debian would load its serial build
+    return library().get_config().mpi and not os.environ.get("HPCCG_SERIAL_HDF5")
 
 
 def open_file(path: Path, mode: str = "r", **options: Any) -> Any:
@@ -63,7 +65,7 @@ class SharedFile:
     """An existing file, open for all ranks to write into its datasets. Every method is collective."""
 
     def __init__(self, comm: Comm, path: Path, shown_as: Path | None = None) -> None:
-        self._comm, self._name, self._parallel = comm, shown_as or path, is_parallel(comm)
+        self._comm, self._name, self._parallel = comm, shown_as or path, comm.size > 1 and has_parallel_build()
         self._datasets: dict[str, Any] = {}
         self.file: Any = None
         with comm.together(), writing(self._name):

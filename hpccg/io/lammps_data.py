@@ -202,7 +202,7 @@ def write_data(system: System, path: Path, with_units: bool = True) -> None:
             head += ["", f"{family.title()} Type Labels", "", *(f"{k} {name}" for k, name in enumerate(names, start=1))]
         elif list(map(str, numbers[family])) != names:
             log.warning("%s: LAMMPS cannot name %s types %s, so they are numbered from 1", path, family, ", ".join(names))
-    if "mass" in system.particles and not comm.any((system.particles["mass"] <= 0).any()):
+    if system.has_masses():
         masses = system.type_masses()
         if comm.any(not np.allclose(masses[system.particles["type"]], system.particles["mass"], rtol=1e-9)):
             log.warning("%s: a data file has one mass for each type, so the mean was written", path)

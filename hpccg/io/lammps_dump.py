@@ -24,6 +24,7 @@ def read_frames(path: Path) -> Frames:
         while (line := lines.next_content()) is not None:
             header, names = _read_header(lines, line)
             units = header.units = header.units or units
+            header.share = lines.share()
             rows = lines.rows(header.count, "atoms of a frame")
             yield header, Body(_chunks(lines, header, names, rows), rows)
 

@@ -8,6 +8,7 @@ from typing import Any
 from hpccg.errors import InputError
 from hpccg.io.files import PathLike, refuse_to_overwrite, sync, writing
 from hpccg.observe.base import Observer
+from hpccg.parallel.comm import Comm
 from hpccg.parallel.messages import log
 from hpccg.system.system import System
 
@@ -21,11 +22,11 @@ class OutputFile(Observer):
     def name(self) -> str:
         return f"{type(self).__name__} {self.path.name}"
 
-    def start(self, frame: System, restart: bool) -> None:
+    def start(self, comm: Comm, restart: bool) -> None:
         if not self._started:
-            self._comm = frame.comm
-            resumed = frame.comm.on_root(lambda: self._claim(restart))
-            self._open(frame, self._saved if resumed else None)
+            self._comm = comm
+            resumed = comm.on_root(lambda: self._claim(restart))
+            self._open(self._saved if resumed else None)
             self._started = True
 
     def _claim(self, restart: bool) -> bool:
@@ -49,7 +50,7 @@ class OutputFile(Observer):
         """On rank 0: cut the file back to `state`. Returns False if it held nothing then."""
         raise NotImplementedError
 
-    def _open(self, frame: System, state: dict[str, Any] | None) -> None:
+    def _open(self, state: dict[str, Any] | None) -> None:
         raise NotImplementedError
 
     def _checkpoint(self) -> dict[str, Any]:
@@ -92,14 +93,14 @@ class ThermoLog(OutputFile):
                 with writing(self.path), open(self.path, "a") as file:
                     file.write(",".join(map(str, fields)) + "\n")
 
-    def _open(self, frame: System, state: dict[str, Any] | None) -> None:
+    def _open(self, state: dict[str, Any] | None) -> None:
         if state is None:
             self._append("step", "time", *self.COLUMNS)
 
     def observe(self, frame: System) -> None:
         if frame.thermo is None:
             raise InputError("a ThermoLog needs the energies of a simulation. It cannot observe a file or mapped sites.")
-        self.start(frame, restart=False)
+        self.start(frame.comm, restart=False)
         thermo = frame.thermo()
         self._append(frame.step, frame.time, *(getattr(thermo, name) for name in self.COLUMNS))
 

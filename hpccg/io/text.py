@@ -5,6 +5,7 @@ import gzip
 import io
 import itertools
 import lzma
+import os
 import re
 import warnings
 import zlib
@@ -82,6 +83,11 @@ class Lines:
             lines += itertools.islice(self._file, count - len(lines))
         self.number += len(lines)
         return lines
+
+    def share(self) -> float:
+        """How much of the file has been read, from 0 to 1."""
+        descriptor = self._file.fileno()
+        return os.lseek(descriptor, 0, os.SEEK_CUR) / max(os.fstat(descriptor).st_size, 1)
 
     def put_back(self, line: str) -> None:
         self._back.append(line)

@@ -48,7 +48,7 @@ def read_frames(path: Path) -> Frames:
                     box, _ = box_from_vectors(np.tril(numbers[2:].reshape(3, 3)))
                 except InputError as error:
                     raise InputError(f"{path}, step {step}: {error}") from None
-                header = Header(box, count, step, float(numbers[0]), "real", "nm", TO_REAL, has_ids=False, types=["1"])
+                header = Header(box, count, step, float(numbers[0]), "real", "nm", TO_REAL, has_ids=False, types=["1"], share=start / length)
                 offsets = {name: data + sum(blocks[:k]) for k, name in enumerate(("position", "velocity", "force")) if blocks[k]}
                 yield header, Body(_chunks(file, offsets, count, real))
 

@@ -35,6 +35,7 @@ def read_frames(path: Path) -> Frames:
             comment = "".join(lines.take(1))
             keys = {key.lower(): quoted or plain for key, quoted, plain in re.findall(r'(\w+)\s*=\s*(?:"([^"]*)"|(\S+))', comment)}
             header, rotation = _header(lines, comment, keys, count, index)
+            header.share = lines.share()
             rows = lines.rows(count, "atoms of a frame")
             yield header, Body(_chunks(lines, header, keys.get("properties"), rotation, rows), rows)
 

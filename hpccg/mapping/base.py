@@ -1,7 +1,7 @@
 """The interface of a mapping, and the one that changes nothing."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,8 @@ class Mapping:
     Args:
         types: the particle types to map. The others, such as a solvent, are left out. By default, all.
     """
+
+    kind: ClassVar[str] = ""
 
     def __init__(self, *, types: Sequence[str] | None = None) -> None:
         self._types = None if types is None else [str(name) for name in types]
@@ -47,11 +49,13 @@ class Mapping:
         return chosen
 
     def settings(self) -> dict[str, Any]:
-        return {"kind": type(self).__name__, "types": self._types}
+        return {"kind": self.kind or type(self).__name__, "types": self._types}
 
 
 class IdentityMapping(Mapping):
     """Each particle is a site, with its own type name, bonds and 1-2, 1-3 and 1-4 weights."""
+
+    kind = "identity"
 
     def _plan(self, system: System) -> None:
         self._chosen = self._chosen_types(system)

@@ -43,7 +43,7 @@ class _CentreMapping(Mapping):
         needs_masses = self._needs_masses()
         if needs_masses or system.units.name == "lj":
             system.require_masses()
-        has_masses = "mass" in particles and not comm.any((particles["mass"] <= 0).any())
+        has_masses = system.has_masses()
         atoms = {name: particles[name] for name in ("id", "type", *["mass"] * has_masses)}
         atoms["molecule"] = particles.get("molecule", np.zeros(particles.count, np.int64))
         atoms, names = self._assign(system, take(atoms, self._chosen_types(system)[atoms["type"]]))
@@ -156,6 +156,8 @@ class MoleculeMapping(_CentreMapping):
         weights: a number for each atom of a molecule, in order of id; or a number for each type. By default, the masses.
     """
 
+    kind = "molecule"
+
     def __init__(self, weights: Weights = None, *, types: Sequence[str] | None = None) -> None:
         super().__init__(weights, types)
 
@@ -178,6 +180,8 @@ class GroupMapping(_CentreMapping):
             optionally their `weights`. Atoms that no site lists are left out.
         weights: with `size`, as for `MoleculeMapping`, but for the atoms of a site.
     """
+
+    kind = "groups"
 
     def __init__(self, size: int | None = None, *, sites: Sequence[collections.abc.Mapping[str, Any]] | None = None,
                  weights: Weights = None, types: Sequence[str] | None = None) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpccg.parallel.comm import Comm
 from hpccg.system.system import System
 
 MOST_BLOCKS = 16
@@ -16,8 +17,8 @@ class Observer:
     def observe(self, frame: System) -> None:
         raise NotImplementedError
 
-    def start(self, frame: System, restart: bool) -> None:
-        """A stretch of frames like this one follows. With `restart`, earlier output may be replaced."""
+    def start(self, comm: Comm, restart: bool) -> None:
+        """A stretch of frames follows. With `restart`, earlier output may be replaced."""
 
     def pause(self) -> None:
         """The stretch has ended, perhaps by an error."""

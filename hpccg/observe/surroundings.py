@@ -81,6 +81,8 @@ class Surroundings:
         else:
             self.lists.system.particles = copy.particles
             self.lists.system.particles["image"] = np.zeros((copy.particles.count, 3), np.int32)
+        if self._cutoff:  # the order of the pairs must not depend on earlier frames, or a restart would change it
+            self.lists.longest_bond = 0.0
         self.lists.rebuild()
         return self.lists
 

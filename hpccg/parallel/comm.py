@@ -1,6 +1,7 @@
 """The communicator: reductions, routed rows and errors that reach every rank. One rank makes no MPI call."""
 
 import pickle
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -26,6 +27,7 @@ class Comm:
 
             self._api: Any = MPI
             self.mpi = mpi_comm.Dup()  # our messages must not meet the user's
+            self._roll_call = mpi_comm.Dup()
             self._flags = np.zeros(1, np.int32)
             self._flag_buffer = [self._flags, MPI.INT]
 
@@ -78,6 +80,17 @@ class Comm:
     def barrier(self) -> None:
         if self.size > 1:
             self.mpi.Barrier()
+
+    def all_arrive(self, seconds: float) -> bool:
+        """Whether every rank gets here in time. After an exception, the others may be anywhere."""
+        if self.size == 1:
+            return True
+        everyone, deadline = self._roll_call.Ibarrier(), time.monotonic() + seconds
+        while not everyone.Test():
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.005)
+        return True
 
     def in_turn(self, value: T) -> Iterator[T]:
         """On rank 0, each rank's value, one at a time. Elsewhere, nothing. It must be run to its end."""

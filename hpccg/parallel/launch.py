@@ -17,7 +17,7 @@ RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID"
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 GRACE_SECONDS = 3.0  # how long a failed rank waits for the others to fail too
 
-_failures: Any = None  # a communicator that only failing ranks use
+_failures: Comm | None = None  # a communicator that only failing ranks use
 _wrapped: list[tuple[Any, Comm]] = []
 
 
@@ -28,7 +28,7 @@ def _from_environment(names: tuple[str, ...]) -> int | None:
 def launched_rank() -> int:
     """This process's rank as the launcher gave it, which is known even if MPI cannot start."""
     if _failures is not None:
-        return _failures.Get_rank()
+        return _failures.rank
     return 0 if _from_environment(SIZE_VARIABLES) in (None, 1) else _from_environment(RANK_VARIABLES) or 0
 
 
@@ -54,7 +54,7 @@ def world() -> Comm:
             f"mpi4py's MPI library ({mpi_library()}). Use that library's own mpiexec, or srun with the right --mpi."
         )
     if MPI.COMM_WORLD.Get_size() > 1:
-        _failures = MPI.COMM_WORLD.Dup()
+        _failures = Comm(MPI.COMM_WORLD)
         os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # Debian's h5py does not know every launcher
         sys.excepthook = _end_on_uncaught
     return Comm(MPI.COMM_WORLD)
@@ -85,21 +85,17 @@ def fail(report: Callable[[], object], status: int) -> None:
     """Report a failure once for the whole job. Returns if every rank failed; otherwise aborts the job."""
     rank = launched_rank()
     if _failures is not None:
-        everyone = _failures.Ibarrier()
         # Staggered, so that the first of several failed ranks speaks and its abort silences the rest.
-        deadline = time.monotonic() + GRACE_SECONDS + 0.5 * min(rank, 10)
-        while not everyone.Test():
-            if time.monotonic() > deadline:
-                print(f"rank {rank} failed:", file=sys.stderr)
-                report()
-                sys.stderr.flush()
-                _failures.Abort(status)
-            time.sleep(0.005)
+        if not _failures.all_arrive(GRACE_SECONDS + 0.5 * min(rank, 10)):
+            print(f"rank {rank} failed:", file=sys.stderr)
+            report()
+            sys.stderr.flush()
+            _failures.mpi.Abort(status)
     if rank == 0:
         report()
         sys.stderr.flush()
     if _failures is not None:
-        _failures.Barrier()
+        _failures.barrier()
     elif rank:
         time.sleep(GRACE_SECONDS)  # a launcher kills rank 0, and its message, as soon as another exits
 

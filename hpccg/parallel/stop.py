@@ -31,6 +31,12 @@ def catching_signals() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
+def keep_catching_usr1() -> None:
+    """Let a SIGUSR1 that comes between two runs stop the second, unless the program has its own use for it."""
+    if threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL:
+        signal.signal(signal.SIGUSR1, _note)
+
+
 class StopRequest:
     """Whether this rank wants to stop. `walltime` is in seconds since the process started."""
 

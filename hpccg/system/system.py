@@ -93,6 +93,11 @@ class System:
             system.set_terms("bonds", names, np.column_stack([kinds, pairs])[ranks.rank :: ranks.size])
         return system
 
+    @property
+    def spacing(self) -> float:
+        """The mean distance between particles."""
+        return (self.box.volume / self.size) ** (1 / self.box.dimensions)
+
     def with_columns(self, columns: Mapping[str, NDArray]) -> "System":
         """A system like this one with other particles. Collective."""
         other = System(self.comm, self.box, self.units, self.types, columns)
@@ -138,6 +143,10 @@ class System:
             if str(name) not in self.types:
                 raise InputError(f"masses: the system has no type {name!r}. {suggest(name, self.types)}")
             self.particles["mass"][self.particles["type"] == self.types.index(str(name))] = positive(f"masses.{name}", mass)
+
+    def has_masses(self) -> bool:
+        """Collective."""
+        return "mass" in self.particles and not self.comm.any((self.particles["mass"] <= 0).any())
 
     def require_masses(self) -> NDArray:
         """The masses, which default to 1 in reduced units. Collective."""

@@ -1,0 +1,222 @@
+"""A molecular dynamics run."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hpccg.dynamics.thermostats import Thermostat, degrees_of_freedom
+from hpccg.dynamics.verlet import VelocityVerlet
+from hpccg.errors import InputError, positive, whole
+from hpccg.forces.base import Force
+from hpccg.forces.field import ForceField
+from hpccg.io.checkpoint import Checkpoint
+from hpccg.io.checkpoint_file import Saved, checksum_of
+from hpccg.io.facts import plain
+from hpccg.parallel.launch import as_comm
+from hpccg.parallel.messages import Progress
+from hpccg.stream import Stream
+from hpccg.system.system import System, Thermo
+
+PARTICLE_STEPS_PER_UPDATE = 2_000_000  # of the progress
+
+
+class Simulation(Stream):
+    """Runs `system`, in place, under `forces`. Every method is collective.
+
+    `forces`, `dt` and `thermostat` may be changed between runs, and so may the particles::
+
+        sim = hpccg.Simulation(system, [lj], dt=0.005, thermostat=hpccg.Langevin(1.0, tau=2.0))
+        sim.run(10_000)
+        rdf = sim.observe(hpccg.RDF(cutoff=3.0), every=50)
+        sim.thermostat = None
+        sim.run(100_000)
+
+    To restart, run the same script again: the runs that the checkpoint has passed are skipped.
+
+    Args:
+        system: a `System`; or a function that makes one, which a restart does not call.
+        dt: the time step.
+        thermostat: None for constant energy.
+        seed: fixes the noise.
+        skin: how far the neighbour lists reach past the cutoff. It changes the speed, and results only by rounding.
+        checkpoint: a `Checkpoint`.
+        comm: an mpi4py communicator, if `system` is a function and does not use all ranks.
+    """
+
+    def __init__(self, system: System | Callable[[], System], forces: Sequence[Force] = (), *, dt: float | None = None,
+                 thermostat: Thermostat | None = None, seed: int = 1, skin: float | None = None,
+                 checkpoint: Checkpoint | None = None, comm: Any = None) -> None:
+        super().__init__(system.comm if isinstance(system, System) else as_comm(comm), checkpoint)
+        self.forces, self.dt, self.thermostat, self.skin = list(forces), dt, thermostat, skin
+        self.seed = whole("seed", seed, 0)
+        self.label = "run"
+        self._field: ForceField | None = None
+        self._left_as: Any = None  # how the last run left things, so that a change by the user is noticed
+        self._thermostat_facts: dict[str, Any] | None = None
+        self._thermostat_state: dict[str, Any] = {}
+        self._clock = (0, 0.0, 0.0)  # the step and the time at which dt was last changed, and that dt
+        self._pending = saved = self._open_checkpoint("a simulation")
+        if isinstance(system, System):
+            self.system = system
+            if saved:
+                self._require_same(_system_facts(saved.system), _system_facts(system))
+                vars(system).update(vars(saved.system))
+        else:
+            self.system = saved.system if saved else system()
+        self._first_step = self._planned = saved.state["first_step"] if saved else self.system.step
+        self._saved_at = self.system.step if saved else None
+        self._as_read = self._checksum(*self.system.particles) if saved else None
+
+    @property
+    def step(self) -> int:
+        return self.system.step
+
+    @property
+    def planned_step(self) -> int:
+        """Where the runs so far were asked to end. It is `step`, except while a restart skips runs."""
+        return self._planned
+
+    def thermo(self) -> Thermo:
+        """The energies, temperature and pressure now. It also brings the `force` column up to date."""
+        self._prepare_forces()
+        if "velocity" in self.system.particles:
+            self.system.require_masses()
+        return self._measure()
+
+    def run(self, steps: int | None = None, *, until_step: int | None = None) -> None:
+        """Take `steps` more steps, or go on to the step `until_step`. Raises `Stopped` if asked to stop first."""
+        if (steps is None) == (until_step is None):
+            raise InputError("run needs steps or until_step, and only one of them")
+        target = self._planned + whole("steps", steps, 0) if until_step is None else whole("until_step", until_step, 0)  # type: ignore[arg-type]
+        self._planned = max(self._planned, target)
+        if target < self.step:
+            return
+        if self._pending:
+            self._resume(self._pending)
+        integrator = self._prepare_integrator()
+        try:
+            with self._running(), Progress(self.label, self.step, target) as progress:
+                self._show_due()
+                while self.step < target:
+                    self._advance(integrator, target)
+                    progress.update(self.step)
+                if self.checkpoint and self.checkpoint.at_end:
+                    self._write_checkpoint()
+        finally:
+            self._planned, self._left_as = self.step, self._signature()
+            self._thermostat_state = self.thermostat.state() if self.thermostat else {}
+
+    def _advance(self, integrator: VelocityVerlet, target: int) -> None:
+        """Go on to the next step at which anything is due, and do it."""
+        checkpoint, system = self.checkpoint, self.system
+        intervals = [watch.every for watch in self._active()] + ([checkpoint.every] if checkpoint and checkpoint.every else [])
+        most = min(max(PARTICLE_STEPS_PER_UPDATE * self.comm.size // system.size, 1), 2000)
+        steps = min(target - self.step, most, *(every - self.step % every for every in intervals))
+        stopped = integrator.advance(steps, checkpoint.stop_requested if checkpoint else False)
+        system.time = self._clock[1] + (self.step - self._clock[0]) * self._clock[2]
+        self._show_due()
+        if stopped or (checkpoint and checkpoint.every and self.step % checkpoint.every == 0):
+            self._write_checkpoint()
+        if stopped:
+            raise self._stop()
+
+    def _show_due(self) -> None:
+        self._show(lambda watch: self.step % watch.every == 0 and watch.seen != self.step)
+
+    def _checksum(self, *names: str) -> int:
+        return checksum_of(*(self.system.particles[name] for name in names if name in self.system.particles))
+
+    def _signature(self) -> Any:
+        system = self.system
+        kept = "force" in system.particles and "listed_at" in system.particles and system.thermo == self._measure
+        columns = self._checksum("position", "type", *system.term_types)
+        return list(self.forces), self.skin, system.box, plain(system.special), kept, columns
+
+    def _bind_forces(self) -> ForceField:
+        first = self._field is None
+        self._field = ForceField(self.system, self.forces, self.skin)
+        self.system.thermo = self._measure
+        if first:
+            self._field.check_topology()
+        return self._field
+
+    def _prepare_forces(self) -> ForceField:
+        if self._field is None or self.comm.any(self._signature() != self._left_as):
+            field = self._bind_forces()
+            field.lists.rebuild()
+            field.compute()
+            field.require_finite_forces()
+            self._left_as = self._signature()
+        assert self._field
+        return self._field
+
+    def _prepare_integrator(self) -> VelocityVerlet:
+        system, thermostat = self.system, self.thermostat
+        if self.dt is None:
+            raise InputError("a run needs a time step. Give the simulation a dt.")
+        dt = positive("dt", self.dt)
+        system.require_masses()
+        if "velocity" not in system.particles:
+            system.particles["velocity"] = np.zeros((system.particles.count, 3))
+        system.require_finite("velocity")
+        field = self._prepare_forces()
+        if dt != self._clock[2]:
+            self._clock = (system.step, system.time, dt)
+        facts = thermostat and plain(thermostat.settings())
+        if thermostat:
+            thermostat.bind(system, dt, self.seed)
+            if facts == self._thermostat_facts:
+                thermostat.restore(self._thermostat_state)
+            else:
+                thermostat.begin()
+        self._thermostat_facts = facts
+        integrator = VelocityVerlet(field, dt, thermostat)
+        integrator.check_start()
+        return integrator
+
+    def _measure(self) -> Thermo:
+        assert self._field
+        system, units = self.system, self.system.units
+        terms, virial = self._field.measure()
+        kinetic = system.kinetic_energy() if "velocity" in system.particles else 0.0
+        freedom = degrees_of_freedom(system, self.thermostat)
+        pressure = (2 * kinetic + float(np.trace(virial))) / (system.box.dimensions * system.box.volume)
+        temperature = 2 * kinetic / (freedom * units.boltzmann) if freedom else 0.0
+        return Thermo(temperature, kinetic, math.fsum(terms.values()), pressure * units.pressure_per_density, virial, terms)
+
+    def _physics(self) -> dict[str, Any]:
+        assert self._field
+        forces = {f"force[{k}]": force.settings() for k, force in enumerate(self._field.forces, start=1)}
+        return plain({"seed": self.seed, "dt": self.dt, "thermostat": self.thermostat and self.thermostat.settings(),
+                      "the list of [[force]] kinds": [force.label() for force in self.forces], **forces})
+
+    def _write_checkpoint(self) -> None:
+        assert self._field
+        if self._saved_at != self.step:  # a second one at this step would push out the one before
+            self._save({"physics": self._physics(), "first_step": self._first_step, "clock": self._clock,
+                        "thermostat": self.thermostat.state() if self.thermostat else {}, "lists": self._field.lists.state()})
+            self._saved_at = self.step
+
+    def _resume(self, saved: Saved) -> None:
+        """Take up the run that wrote the checkpoint."""
+        assert self.checkpoint
+        # What the script did between the runs that were skipped is in the checkpoint already.
+        if self._field or self.comm.any(self._checksum(*self.system.particles) != self._as_read):
+            saved = self.checkpoint.read(self.comm) or saved
+            vars(self.system).update(vars(saved.system))
+        state, field = saved.state, self._bind_forces()
+        self._require_same(state["physics"], self._physics())
+        if saved.same_ranks and state["lists"]["skin"] == field.lists.skin:
+            field.lists.restore(state["lists"])
+        else:
+            field.lists.rebuild()
+        self._clock = tuple(state["clock"])
+        self._thermostat_facts, self._thermostat_state = state["physics"]["thermostat"], state["thermostat"]
+        self._pending, self._left_as = None, self._signature()
+
+
+def _system_facts(system: System) -> dict[str, Any]:
+    return plain({"units": system.units.name, "system": {"size": system.size, "types": system.types, "special": system.special,
+                                                         "dimensions": system.box.dimensions}})

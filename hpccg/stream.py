@@ -1,0 +1,138 @@
+"""A stream of frames, live or from a file: its observers, its checkpoints and its stops."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from hpccg.errors import HpccgError, InputError, Stopped, whole
+from hpccg.io.checkpoint import Checkpoint
+from hpccg.io.checkpoint_file import Saved
+from hpccg.io.facts import plain, require_same
+from hpccg.mapping.base import Mapping
+from hpccg.observe.base import Observer
+from hpccg.parallel.comm import Comm
+from hpccg.parallel.messages import log
+from hpccg.parallel.stop import catching_signals
+from hpccg.system.system import System
+
+T = TypeVar("T")
+Watcher = TypeVar("Watcher", bound=Observer)
+
+ROLL_CALL_SECONDS = 2.0
+
+
+@dataclass
+class Watch:
+    observer: Observer
+    every: int
+    mapping: Mapping | None
+    seen: int | None = None  # the step of the last frame that it took
+    active: bool = True
+
+    def facts(self) -> dict[str, Any] | None:
+        settings = self.observer.settings()
+        if settings is None:
+            return None
+        return plain(settings | {"every": self.every, "mapping": self.mapping and self.mapping.settings()})
+
+
+class Stream:
+    """What a `Simulation` and a `Trajectory` share. Every method is collective."""
+
+    system: System
+
+    def __init__(self, comm: Comm, checkpoint: Checkpoint | None) -> None:
+        self.comm, self.checkpoint = comm, checkpoint
+        self._watches: dict[str, Watch] = {}
+        self._unclaimed: dict[str, Any] = {}  # the saved states of observers that have not been added again
+        self._remembered: dict[str, Any] = {}
+
+    def _open_checkpoint(self, kind: str) -> Saved | None:
+        saved = self.checkpoint.open(self.comm) if self.checkpoint else None
+        self._kind = kind
+        if saved:
+            self._require_same({"the source of frames": saved.state["kind"]}, {"the source of frames": kind})
+            self._unclaimed, self._remembered = saved.state["observers"], saved.state["remembered"]
+        return saved
+
+    def _require_same(self, saved: dict[str, Any], current: dict[str, Any]) -> None:
+        require_same(self.checkpoint and self.checkpoint.path, saved, current)
+
+    def observe(self, observer: Watcher, every: int = 1, *, mapping: Mapping | None = None) -> Watcher:
+        """Give `observer` a frame every so many steps, or with `mapping` that frame's sites. Returns the observer.
+
+        At a restart the observer gets back the state that it had.
+        """
+        if any(watch.observer is observer for watch in self._watches.values()):
+            raise InputError(f"this {observer.name()} has been added before. Make a new one.")
+        key = observer.name()
+        while key in self._watches:
+            key += "'"
+        watch = Watch(observer, whole("every", every), mapping)
+        if saved := self._unclaimed.get(key):
+            self._require_same({key: saved["facts"]}, {key: watch.facts()})
+            observer.restore(saved["state"])
+            watch.seen = saved["seen"]
+            del self._unclaimed[key]
+        self._watches[key] = watch
+        return observer
+
+    def unobserve(self, observer: Observer) -> None:
+        """Give `observer` no more frames. What it has learnt stays in the checkpoint."""
+        for watch in self._watches.values():
+            watch.active &= watch.observer is not observer
+
+    def remember(self, name: str, choose: Callable[[], T]) -> T:
+        """`choose()`, or at a restart what it gave the first time. For plain values that depend on the state."""
+        if name not in self._remembered:
+            self._remembered[name] = plain(choose())
+        return self._remembered[name]
+
+    def _active(self) -> list[Watch]:
+        return [watch for watch in self._watches.values() if watch.active]
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        """Open the observers for a stretch of frames, and close them however it ends."""
+        with ExitStack() as stack:
+            if self.checkpoint:
+                stack.enter_context(catching_signals())
+            try:
+                for watch in self._active():
+                    watch.observer.start(self.comm, bool(self.checkpoint and self.checkpoint.restart))
+                yield
+            except (Exception, KeyboardInterrupt):
+                if self.comm.all_arrive(ROLL_CALL_SECONDS):  # closing is collective, so a lone failure must skip it
+                    with suppress(HpccgError):
+                        self._pause()
+                raise
+            self._pause()
+
+    def _pause(self) -> None:
+        for watch in self._active():
+            watch.observer.pause()
+
+    def _show(self, is_due: Callable[[Watch], bool]) -> None:
+        """Give the current frame to the observers that are due. Each mapping is applied once."""
+        frames: dict[Mapping | None, System] = {None: self.system}
+        for watch in filter(is_due, self._active()):
+            if watch.mapping and watch.mapping not in frames:
+                frames[watch.mapping] = watch.mapping(self.system)
+            watch.observer.observe(frames[watch.mapping])
+            watch.seen = self.system.step
+
+    def _save(self, state: dict[str, Any]) -> None:
+        assert self.checkpoint
+        observers = {key: {"facts": watch.facts(), "seen": watch.seen, "state": watch.observer.state()}
+                     for key, watch in self._watches.items()}
+        shared = {"kind": self._kind, "observers": self._unclaimed | observers, "remembered": self._remembered}
+        self.checkpoint.write(self.system, state | shared)
+
+    def _stop(self) -> Stopped:
+        """The exception that ends a run whose checkpoint has just been written."""
+        assert self.checkpoint
+        self._pause()
+        self.checkpoint.stop_requested.clear()
+        log.warning("stopped early at step %d, with the checkpoint %s. Go on with --restart.", self.system.step, self.checkpoint.path)
+        return Stopped()

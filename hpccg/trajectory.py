@@ -1,0 +1,147 @@
+"""A trajectory file as a stream of frames."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpccg.errors import InputError, whole
+from hpccg.io.checkpoint import Checkpoint
+from hpccg.io.files import PathLike
+from hpccg.io.reading import FrameReader, count_frames
+from hpccg.parallel.launch import as_comm
+from hpccg.parallel.messages import Progress
+from hpccg.parallel.tables import Directory, smallest, sort_rows
+from hpccg.stream import Stream, Watch
+from hpccg.system.system import System
+
+
+class Trajectory(Stream):
+    """The frames of a file, one at a time and spread over the ranks. Every method is collective.
+
+    Loop over it, or `observe` and `run` it as you would a `Simulation`. An observer's `every` is then the least number
+    of steps between the frames that it takes, and 1 takes all.
+
+    Args:
+        file: any particle file.
+        system: gives the frames its types, masses, molecules, charges and bonds, by id or, if the file has no ids, in
+            order of id.
+        units: as for `read`. By default, those of `system`.
+        start, stop, stride: which frames, counted from 0, as in a slice.
+        masses, dimensions, special: set on every frame, as by the methods of `System`.
+        checkpoint: a `Checkpoint`.
+        comm: an mpi4py communicator. By default, all ranks.
+    """
+
+    def __init__(self, file: PathLike, *, system: System | None = None, units: str | None = None, start: int = 0,
+                 stop: int | None = None, stride: int = 1, masses: Mapping[str, float] | None = None,
+                 dimensions: int | None = None, special: Mapping[str, Sequence[float]] | None = None,
+                 checkpoint: Checkpoint | None = None, comm: Any = None) -> None:
+        super().__init__(system.comm if system else as_comm(comm), checkpoint)
+        self.path, self._units = Path(file), units or (system.units.name if system else None)
+        self._start, self._stride = whole("start", start, 0), whole("stride", stride)
+        self._stop_frame = None if stop is None else whole("stop", stop)
+        self._topology = _Topology(system) if system else None
+        self._masses, self._special = masses, special
+        self._dimensions = dimensions or (system.box.dimensions if system else None)
+        self._done = self._saved_at = -1  # the index of the last frame observed, and of the last one checkpointed
+        FrameReader(self.comm, self.path).close()
+        if saved := self._open_checkpoint("a trajectory file"):
+            self._require_same(saved.state["frames"], self._facts())
+            self.system, self._done = saved.system, saved.state["done"]
+            self._saved_at = self._done
+            if self._stop_frame is not None and self._stop_frame <= self._done:
+                raise InputError(f"cannot restart: stop is {stop}, but the checkpoint has already taken frame {self._done}. Raise it.")
+
+    def _facts(self) -> dict[str, Any]:
+        return {"frames": {"start": self._start, "stride": self._stride}}
+
+    def _frames(self, reader: FrameReader, first: int) -> Iterator[System]:
+        def wanted(index: int) -> bool:
+            return index >= max(first, self._start) and (index - self._start) % self._stride == 0
+
+        found = False
+        for frame in reader.frames(wanted, self._stop_frame):
+            found = True
+            yield self._completed(frame, reader.header.has_ids)
+        if not found:
+            raise InputError(
+                f"{self.path} holds {count_frames(self.comm, self.path)} frames, counted from 0, and none of them is "
+                f"frame {max(first, self._start)} or a later one before `stop`. Check `start` and `stop`."
+            )
+
+    def _completed(self, frame: System, has_ids: bool) -> System:
+        if self._topology:
+            self._topology.give_to(frame, has_ids, self.path)
+        if self._dimensions:
+            frame.set_dimensions(self._dimensions)
+        if self._masses:
+            frame.set_masses(self._masses)
+        if self._special is not None:
+            frame.set_special(**self._special)
+        return frame
+
+    def __iter__(self) -> Iterator[System]:
+        return self._frames(FrameReader(self.comm, self.path, self._units), 0)
+
+    def run(self) -> None:
+        """Give every frame to the observers. The last is kept as `system`. Raises `Stopped` if asked to stop first."""
+        reader, checkpoint = FrameReader(self.comm, self.path, self._units), self.checkpoint
+        with self._running(), Progress(self.path.name, 0.0, 1.0) as progress:
+            saved_step = None
+            for frame in self._frames(reader, self._done):
+                saved_step = frame.step if saved_step is None else saved_step
+                if reader.index == self._done:
+                    self._require_last_frame(frame)
+                    continue
+                self.system, self._done = frame, reader.index
+                self._show(self._is_due)
+                progress.update(max(reader.header.share, (reader.index + 1) / (self._stop_frame or np.inf)))
+                if checkpoint and self.comm.any(checkpoint.stop_requested):
+                    self._write_checkpoint()
+                    raise self._stop()
+                if checkpoint and checkpoint.every and abs(frame.step - saved_step) >= checkpoint.every:
+                    self._write_checkpoint()
+                    saved_step = frame.step
+            if checkpoint and checkpoint.at_end:
+                self._write_checkpoint()
+
+    def _is_due(self, watch: Watch) -> bool:
+        return watch.every == 1 or watch.seen is None or abs(self.system.step - watch.seen) >= watch.every
+
+    def _require_last_frame(self, frame: System) -> None:
+        """The file may have grown or moved since the checkpoint, but it must be the same trajectory."""
+        then, now = (self.comm.sum(system.particles["position"].view(np.uint32).sum(dtype=np.int64)) for system in (self.system, frame))
+        if then != now:
+            raise InputError(f"cannot restart: frame {self._done} of {self.path} is not the one in the checkpoint. Give the same trajectory, or start a new run.")
+
+    def _write_checkpoint(self) -> None:
+        if self._saved_at != self._done:
+            self._save({"frames": self._facts(), "done": self._done})
+            self._saved_at = self._done
+
+
+class _Topology:
+    """What a system knows of its particles that a trajectory may lack."""
+
+    def __init__(self, system: System) -> None:
+        self._system, comm = system, system.comm
+        names = [name for name in ("id", "type", "mass", "molecule", "charge", *system.term_types) if name in system.particles]
+        self._columns = sort_rows(comm, {name: system.particles[name] for name in names}, "id")
+        self._directories: dict[bool, Directory] = {}
+
+    def give_to(self, frame: System, has_ids: bool, path: Path) -> None:
+        system, comm, ids = self._system, frame.comm, self._columns["id"]
+        if frame.size != system.size and (system.term_types or not has_ids):
+            raise InputError(f"{path} has {frame.size} particles at step {frame.step}, but the system has {system.size}. Give the system that it came from.")
+        if has_ids not in self._directories:
+            keys = ids if has_ids else comm.offset(len(ids)) + 1 + np.arange(len(ids))
+            self._directories[has_ids] = Directory(comm, keys, self._columns)
+        columns, found = self._directories[has_ids].look_up(frame.particles["id"])
+        stranger = smallest(comm, frame.particles["id"][~found])
+        if stranger is not None:
+            raise InputError(f"{path} has a particle {stranger}, which the system lacks. Give the system that it came from.")
+        frame.particles.update(columns)
+        frame.types, frame.special = system.types, dict(system.special)
+        frame.term_types |= system.term_types
