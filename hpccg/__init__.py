@@ -1,0 +1,81 @@
+"""Parallel molecular dynamics that turns a fine-grained system into a checked coarse-grained model."""
+
+from hpccg.coarsen.check import Check
+from hpccg.coarsen.pipeline import CoarseGrained, coarse_grain
+from hpccg.dynamics.minimize import minimize, push_off
+from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover
+from hpccg.errors import HpccgError, InputError, SimulationError, Stopped
+from hpccg.fit.force_matching import ForceMatching
+from hpccg.fit.model import Model
+from hpccg.forces.bond import BondPotential, Fene, HarmonicBond
+from hpccg.forces.lennard_jones import WCA, LennardJones
+from hpccg.forces.pair import PairPotential
+from hpccg.forces.table import BondTable, PairTable, Table
+from hpccg.io.checkpoint import Checkpoint
+from hpccg.io.h5md_writer import TrajectoryWriter
+from hpccg.io.lammps_table import read_table, write_table
+from hpccg.io.output import ThermoLog
+from hpccg.io.reading import read
+from hpccg.io.writing import write
+from hpccg.mapping.base import IdentityMapping
+from hpccg.mapping.centres import GroupMapping, MoleculeMapping
+from hpccg.observe.base import Accumulator
+from hpccg.observe.structure import RDF, BondLengths
+from hpccg.parallel.messages import show_messages
+from hpccg.simulation import Simulation
+from hpccg.system.box import Box
+from hpccg.system.builders import build_chains, build_lattice, build_stars
+from hpccg.system.replicate import replicate
+from hpccg.system.system import System, Thermo
+from hpccg.trajectory import Trajectory
+from hpccg.version import __version__
+
+__all__ = [
+    "Accumulator",
+    "BondLengths",
+    "BondPotential",
+    "BondTable",
+    "Box",
+    "Bussi",
+    "Check",
+    "Checkpoint",
+    "CoarseGrained",
+    "Fene",
+    "ForceMatching",
+    "GroupMapping",
+    "HarmonicBond",
+    "HpccgError",
+    "IdentityMapping",
+    "InputError",
+    "Langevin",
+    "LennardJones",
+    "Model",
+    "MoleculeMapping",
+    "NoseHoover",
+    "PairPotential",
+    "PairTable",
+    "RDF",
+    "Simulation",
+    "SimulationError",
+    "Stopped",
+    "System",
+    "Table",
+    "Thermo",
+    "ThermoLog",
+    "Trajectory",
+    "TrajectoryWriter",
+    "WCA",
+    "__version__",
+    "build_chains",
+    "build_lattice",
+    "build_stars",
+    "coarse_grain",
+    "minimize",
+    "push_off",
+    "read",
+    "read_table",
+    "replicate",
+    "show_messages",
+    "write",
+    "write_table",
+]

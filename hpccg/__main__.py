@@ -1,0 +1,5 @@
+import sys
+
+from hpccg.cli.main import main
+
+sys.exit(main())

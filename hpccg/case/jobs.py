@@ -1,0 +1,108 @@
+"""The jobs that a case can be given to: run, coarsen and map. All are collective."""
+
+from typing import Any
+
+from hpccg.case.case import Case, Coarsening
+from hpccg.case.outputs import Options, Outputs
+from hpccg.coarsen.pipeline import CoarseGrained, check_checkpoint, coarse_grain, result_files, sample
+from hpccg.io.checkpoint import Checkpoint
+from hpccg.io.h5md_writer import TrajectoryWriter
+from hpccg.parallel.messages import log
+from hpccg.simulation import Simulation
+from hpccg.trajectory import Trajectory
+
+
+def simulation_of(case: Case, checkpoint: Checkpoint | None = None) -> Simulation:
+    return Simulation(lambda: case.system.make(case.forces), case.forces, seed=case.seed, skin=case.skin,
+                      checkpoint=checkpoint, comm=case.comm)
+
+
+def _up_to_last_stage(case: Case, outputs: Outputs, last_facts: dict[str, Any]) -> tuple[Simulation, int]:
+    """Run all stages but the last. Returns the simulation, set up for that one, and its steps."""
+    checkpoint = outputs.checkpoint
+    simulation = simulation_of(case, checkpoint)
+    facts = {"units": case.units, "system": case.system.facts()}
+    checkpoint.require_facts(facts | case.stage_facts(len(case.stages) + 1) | last_facts)
+    total = sum(stage.steps for stage in case.stages)
+    if simulation.step > total:
+        raise case.top.error(f"cannot restart: the stages have {total} steps in all, but {checkpoint.path} is at step {simulation.step}. Raise `steps`.", "stage")
+    for writer, every in outputs.writers.values():
+        simulation.observe(writer, every)
+    for k, stage in enumerate(case.stages, start=1):
+        simulation.dt, simulation.thermostat = stage.dt, stage.thermostat
+        simulation.label = f"stage {k} of {len(case.stages)}"
+        checkpoint.facts = facts | case.stage_facts(k)
+        if k < len(case.stages):
+            simulation.run(stage.steps)
+    checkpoint.facts |= last_facts
+    return simulation, case.stages[-1].steps
+
+
+def _source(case: Case, plan: Coarsening, outputs: Outputs, job: str) -> tuple[Simulation | Trajectory, int | None]:
+    """The frames that [coarsen] is about, and for a simulation how many steps of it."""
+    facts = {"the command": job, "coarsen": plan.facts()}
+    if plan.trajectory is None:
+        simulation, steps = _up_to_last_stage(case, outputs, facts | {"the number of the last [[stage]]": len(case.stages)})
+        if simulation.step > simulation.planned_step and "the command" not in outputs.checkpoint.saved_facts:
+            raise case.top.error(
+                f"cannot restart: {outputs.checkpoint.path} is inside the last stage, which was run without sampling. "
+                "Add a [[stage]] to sample after it, or start afresh with --overwrite.", "stage")
+        return simulation, steps
+    system = case.system
+    trajectory = Trajectory(plan.trajectory, system=system.topology() if system.is_given else None, units=case.units,
+                            masses=system.masses, dimensions=system.dimensions, special=system.special,
+                            checkpoint=outputs.checkpoint, comm=case.comm, **plan.frames)
+    outputs.checkpoint.facts = facts | {"units": case.units, "system": system.facts()}
+    outputs.checkpoint.require_facts(outputs.checkpoint.facts)
+    return trajectory, None
+
+
+def _plan_and_outputs(case: Case, options: Options, job: str) -> tuple[Coarsening, Outputs]:
+    if case.coarsening is None:
+        raise case.top.error(f'`hpccg {job}` needs a [coarsen] table. Add one, with `mapping = {{ kind = "molecule" }}` at least.')
+    outputs = Outputs(case, options, f"{job}-state.h5")
+    if case.coarsening.trajectory:
+        outputs.writers.clear()  # the stages do not run
+    return case.coarsening, outputs
+
+
+def run_case(case: Case, options: Options) -> Simulation:
+    if not case.stages:
+        raise case.top.error("the case has no [[stage]], so there is nothing to run. Add one, or use `hpccg energy`.")
+    outputs = Outputs(case, options, "state.h5")
+    outputs.claim([])
+    simulation, steps = _up_to_last_stage(case, outputs, {})
+    simulation.run(steps)
+    return simulation
+
+
+def coarsen_case(case: Case, options: Options) -> CoarseGrained:
+    plan, outputs = _plan_and_outputs(case, options, "coarsen")
+    if not case.stages and not plan.trajectory:
+        raise plan.table.error("there is nothing to sample. Add a [[stage]], or name a file as coarsen.trajectory.")
+    outputs.checkpoint.at_end = True  # a stop in the run of the model needs the finished fit
+    second = check_checkpoint(outputs.checkpoint)
+    outputs.claim([second.previous, second.path, *case.comm.on_root(lambda: result_files(options.out))])
+    for key, choice in (("forces", "force matching for the forces"), ("dynamics", "to fit no dynamics")):
+        if key not in plan.table.values:
+            log.info("chose %s", choice)
+    source, steps = _source(case, plan, outputs, "coarsen")
+    return coarse_grain(source, plan.mapping, plan.fit, steps=steps, every=plan.every, temperature=plan.temperature,
+                        check=plan.check, seed=case.seed, out=options.out, overwrite=True)
+
+
+def map_case(case: Case, options: Options) -> TrajectoryWriter:
+    plan, outputs = _plan_and_outputs(case, options, "map")
+    writer = TrajectoryWriter(options.out / "mapped.h5md", overwrite=True)
+    outputs.claim([writer.path])
+    if not case.stages and not plan.trajectory:
+        simulation = simulation_of(case)
+        if case.forces:
+            simulation.thermo()
+        writer.observe(plan.mapping(simulation.system))
+        writer.pause()
+        return writer
+    source, steps = _source(case, plan, outputs, "map")
+    every = plan.every or (outputs.writers["trajectory"][1] if "trajectory" in outputs.writers else None)
+    sample(source, writer, plan.mapping, steps, every, plan.temperature)
+    return writer

@@ -1,0 +1,99 @@
+"""The [system] table."""
+
+from collections.abc import Callable
+from typing import Any
+
+from hpccg.case.section import Section
+from hpccg.dynamics.minimize import minimize, push_off
+from hpccg.errors import not_negative, positive
+from hpccg.forces.base import Force
+from hpccg.io.files import file_checksum
+from hpccg.io.reading import read
+from hpccg.parallel.comm import Comm
+from hpccg.parallel.messages import log
+from hpccg.system.builders import build_chains, build_lattice, build_stars
+from hpccg.system.replicate import replicate
+from hpccg.system.system import System
+
+BUILDERS: dict[str, Callable[..., System]] = {"lattice": build_lattice, "chains": build_chains, "stars": build_stars}
+
+
+class SystemPlan:
+    """The table, checked at once and built on demand, since a restart does not need it built."""
+
+    def __init__(self, table: Section, units: str, seed: int, comm: Comm) -> None:
+        table.allow("file", "frame", "build", "dimensions", "replicate", "masses", "temperature", "special", "push_off", "minimize")
+        self._table, self._units, self._seed, self._comm = table, units, seed, comm
+        if "file" in table.values and "build" in table.values:
+            raise table.error("system has both `file` and `build`. Remove one.", "build")
+        self.file = table.file("file") if "file" in table.values else None
+        self.is_given = "file" in table.values or "build" in table.values
+        self.dimensions = table.get("dimensions", int, None)
+        if self.dimensions not in (None, 2, 3):
+            raise table.error(f"system.dimensions must be 2 or 3, not {self.dimensions}", "dimensions")
+        self.masses = table.get("masses", dict[str, float], None)
+        special = table.section("special")
+        special.allow("lj", "coulomb")
+        self.special = {name: special.get(name, list[float]) for name in special.values} if "special" in table.values else None
+        self._frame, self._copies = table.get("frame", int, 0), table.get("replicate", list[int], None)
+        self._temperature = table.get("temperature", float, None)
+        self._minimize = table.get("minimize", bool, False)
+        self._builder, self._arguments = None, dict[str, Any]()
+        if "build" in table.values:
+            self._plan_builder(table.section("build"))
+        overlapping = self._builder in (build_chains, build_stars)
+        self._push_off = table.get("push_off", bool | float, overlapping)
+        with table.blamed():
+            not_negative("temperature", self._temperature or 0.0)
+            positive("push_off", float(self._push_off or 1.0))
+
+    def _plan_builder(self, build: Section) -> None:
+        self._builder = BUILDERS[build.choice("kind", BUILDERS)]
+        self._arguments = {"units": self._units} | build.arguments(self._builder, "kind")
+        if self._builder is not build_lattice:
+            self._arguments = {"seed": self._seed, "dimensions": self.dimensions or 3} | self._arguments
+
+    def facts(self) -> dict[str, Any]:
+        """What a restart must find unchanged. The file may move, so it is known by its content."""
+        file = self.file
+        checksum = file and self._comm.on_root(lambda: file_checksum(file) if file.is_file() else None)
+        values = {"dimensions": 3, "replicate": [1, 1, 1]} | self._table.values
+        return values | {"file": checksum and f"a file with the checksum {checksum:08x}"}
+
+    def _source(self) -> System:
+        table = self._table
+        if self.file:
+            with table.blamed("file"):
+                return read(self.file, units=self._units, frame=self._frame, comm=self._comm)
+        if not self._builder:
+            raise table.error('the case has no system. Add [system] with `file = "..."` or `build = { kind = ... }`.')
+        with table.section("build").blamed():
+            system = self._builder(**self._arguments, comm=self._comm)
+        if self.dimensions not in (None, system.box.dimensions):
+            raise table.error(f"system.dimensions is {self.dimensions}, but system.build makes a {system.box.dimensions}D system. Change one.", "dimensions")
+        return system
+
+    def topology(self) -> System:
+        """The system, with nothing done to its positions or velocities."""
+        system = self._source()
+        with self._table.blamed():
+            if self.dimensions:
+                system.set_dimensions(self.dimensions)
+            if self.masses:
+                system.set_masses(self.masses)
+            if self.special is not None:
+                system.set_special(**self.special)
+            if self._copies and self._copies != [1, 1, 1]:
+                system = replicate(system, self._copies)
+        return system
+
+    def make(self, forces: list[Force]) -> System:
+        system = self.topology()
+        with self._table.blamed():
+            if self._push_off:
+                push_off(system, self._arguments.get("bond_length", 1.0) if self._push_off is True else self._push_off)
+            if self._minimize:
+                log.info("minimised to a largest force of %.3g", minimize(system, forces))
+            if self._temperature is not None:
+                system.draw_velocities(self._temperature, self._seed)
+        return system

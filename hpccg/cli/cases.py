@@ -1,0 +1,52 @@
+"""The commands that take a case file."""
+
+from pathlib import Path
+from typing import Any
+
+from hpccg.case.case import Case
+from hpccg.case.jobs import coarsen_case, map_case, run_case, simulation_of
+from hpccg.case.outputs import Options
+from hpccg.cli.printing import print_answer
+from hpccg.coarsen.report import verdict
+from hpccg.errors import InputError
+from hpccg.io.files import SharedText
+from hpccg.parallel.launch import world
+from hpccg.parallel.stop import catching_signals
+from hpccg.parallel.tables import sort_rows
+
+
+@catching_signals()
+def run(case: Path, **options: Any) -> None:
+    """Run the stages of a case."""
+    simulation = run_case(Case(case, world()), Options(**options))
+    thermo = simulation.thermo()
+    print(f"Done at step {simulation.step}: temperature {thermo.temperature:.6g}, potential {thermo.potential:.8g}, pressure {thermo.pressure:.6g}")
+
+
+@catching_signals()
+def coarsen(case: Path, **options: Any) -> None:
+    """Fit a coarse-grained model to a fine system or a trajectory, run it, and report."""
+    result = coarsen_case(Case(case, world()), Options(**options))
+    print(verdict(result.report))
+    print(f"Report: {(options['out'] / 'report.html').resolve()}")
+
+
+@catching_signals()
+def map_sites(case: Path, **options: Any) -> None:
+    """Write the mapped sites of a run or a trajectory to mapped.h5md."""
+    print(f"Sites: {map_case(Case(case, world()), Options(**options)).path.resolve()}")
+
+
+def energy(case: Path, as_json: bool, forces: Path | None) -> None:
+    """Evaluate the energy, pressure and forces once."""
+    loaded = Case(case, world())
+    if forces and forces.resolve() in [path.resolve() for path in loaded.inputs]:
+        raise InputError(f"--forces would replace {forces}, which is an input of the case. Choose another name.")
+    simulation = simulation_of(loaded)
+    thermo = simulation.thermo()
+    if forces:
+        rows = sort_rows(world(), {name: simulation.system.particles[name] for name in ("id", "force")}, "id")
+        with SharedText(world(), forces) as file:
+            file.write_rows(rows["id"], rows["force"])
+    answer = {name: getattr(thermo, name) for name in ("potential", "kinetic", "temperature", "pressure", "terms")}
+    print_answer(answer | {"virial": float(thermo.virial.trace())}, as_json)

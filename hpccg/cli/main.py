@@ -1,0 +1,110 @@
+"""The `hpccg` command: its arguments, and how it ends."""
+
+import argparse
+import contextlib
+import io
+import os
+import re
+import sys
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from hpccg.cli import cases, files, installation
+from hpccg.errors import HpccgError, InputError
+from hpccg.parallel.launch import fail, launched_rank, world
+from hpccg.parallel.messages import show_messages
+from hpccg.version import __version__
+
+EXIT_STATUS = "Exit status: 0 done; 2 bad input; 1 a failed run; 75 stopped early with a checkpoint."
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}\n{self.format_usage().rstrip()}")
+
+
+def seconds(text: str) -> float:
+    """Seconds, a number with s, m, h or d, or [days-][hours:]minutes:seconds."""
+    total = 0.0
+    if match := re.fullmatch(r"(\d+\.?\d*|\.\d+)([smhd]?)", text):
+        total = float(match[1]) * {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}[match[2]]
+    elif match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text):
+        total = sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True))
+    if total <= 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a length of time. Give seconds, or write it as 90m, 12h or 11:45:00.")
+    return total
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="hpccg", description="Molecular dynamics and coarse-graining. Each command also runs under mpiexec.", epilog=EXIT_STATUS)
+    parser.add_argument("--version", action="version", version=f"hpccg {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(name: str, function: Callable[..., None]) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=function.__doc__, description=function.__doc__, epilog=EXIT_STATUS)
+        sub.set_defaults(function=function)
+        return sub
+
+    def add_json(sub: argparse.ArgumentParser) -> None:
+        sub.add_argument("--json", action="store_true", dest="as_json", help="print one JSON object and nothing else")
+
+    def add_out(sub: argparse.ArgumentParser) -> None:
+        sub.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="the folder to write to (default: this one)")
+
+    sub = command("example", installation.example)
+    sub.add_argument("name", nargs="?", metavar="NAME")
+    add_out(sub)
+    sub.add_argument("--overwrite", action="store_true", help="replace a case.toml that is already there")
+
+    for name, function in (("run", cases.run), ("coarsen", cases.coarsen), ("map", cases.map_sites)):
+        sub = command(name, function)
+        sub.add_argument("case", type=Path, metavar="CASE")
+        add_out(sub)
+        earlier = sub.add_mutually_exclusive_group()
+        earlier.add_argument("--restart", action="store_true", help="go on from the checkpoint, or start afresh if there is none")
+        earlier.add_argument("--overwrite", action="store_true", help="start afresh, and replace earlier results")
+        sub.add_argument("--walltime", type=seconds, metavar="TIME", help="stop with a checkpoint after this long: seconds, or 90m, 12h, 11:45:00")
+
+    sub = command("energy", cases.energy)
+    sub.add_argument("case", type=Path, metavar="CASE")
+    add_json(sub)
+    sub.add_argument("--forces", type=Path, metavar="FILE", help="replace FILE by lines of id fx fy fz")
+
+    sub = command("info", files.info)
+    sub.add_argument("file", type=Path, metavar="FILE")
+    add_json(sub)
+
+    sub = command("convert", files.convert)
+    sub.add_argument("source", type=Path, metavar="IN")
+    sub.add_argument("target", type=Path, metavar="OUT", help=".data, .dump, .xyz or .h5md; text may add .gz, .bz2 or .xz")
+    sub.add_argument("--frame", type=int, metavar="N", help="only this frame, counted from 0, or from -1 at the end")
+    sub.add_argument("--units", choices=["lj", "real"], help="the units of a file that does not say")
+
+    add_json(command("doctor", installation.doctor))
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        show_messages()
+        world()
+        with contextlib.redirect_stdout(io.StringIO()) if launched_rank() else contextlib.nullcontext():
+            arguments = vars(_parser().parse_args(argv))
+            arguments.pop("function")(**arguments)
+            sys.stdout.flush()
+        return 0
+    except HpccgError as error:
+        status, message = 2 if isinstance(error, InputError) else 1, f"error: {error}"
+    except MemoryError:
+        status, message = 1, "error: out of memory. Use more nodes, a smaller system or a shorter cutoff."
+    except KeyboardInterrupt:
+        status, message = 130, "interrupted. SIGUSR1 or SIGTERM would have written a checkpoint first."
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception:
+        status, message = 1, traceback.format_exc().rstrip()
+    fail(lambda: print(message, file=sys.stderr), status)
+    return status

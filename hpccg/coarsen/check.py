@@ -1,0 +1,121 @@
+"""Run a fitted model, and compare its structure with the fine system's."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpccg.coarsen.sampling import Structure
+from hpccg.dynamics.thermostats import Langevin
+from hpccg.errors import positive, whole
+from hpccg.fit.model import Model
+from hpccg.io.checkpoint import Checkpoint
+from hpccg.io.facts import MismatchError
+from hpccg.simulation import Simulation
+from hpccg.system.system import System
+
+DISCARDED = 0.2  # of the run, while the sites forget the fine system
+STEPS_PER_SAMPLE = 20
+STEPS_PER_TAU = 200
+FEWEST_PAIRS = 100  # in a bin of an RDF, or it is only noise
+
+
+@dataclass(frozen=True)
+class Check:
+    """How the fitted model is run and compared.
+
+    Args:
+        steps: the length of the run, of which the first fifth is discarded. 0 skips it.
+        dt: its time step. By default, from the stiffest force in the model.
+        cutoff: the range of the RDFs. By default 1.25 times that of the forces, and less than half the box.
+    """
+
+    steps: int = 20_000
+    dt: float | None = None
+    cutoff: float | None = None
+
+    def __post_init__(self) -> None:
+        whole("steps", self.steps, 0)
+        for name in ("dt", "cutoff"):
+            if getattr(self, name) is not None:
+                positive(name, getattr(self, name))
+
+
+def safe_time_step(model: Model, sites: System, temperature: float) -> float:
+    """About 15 steps to the fastest vibration sampled, and 50 to cross a spacing at the thermal speed. Collective."""
+    if not sites.has_masses():
+        return 1.0
+    masses = dict(zip(sites.types, sites.type_masses() * sites.units.energy_per_mv2, strict=True))
+    lightest = min(mass for mass, count in zip(masses.values(), sites.type_counts(), strict=True) if count)
+    length = min(sites.spacing, *(table.r[-1] for table in model.pairs.values()))
+    dt = 0.02 * length / math.sqrt(sites.units.boltzmann * temperature / lightest)
+    for name, table in [*model.pairs.items(), *model.bonds.items()]:
+        low, high = model.trusted[name]
+        sampled = (table.r[1:] >= low) & (table.r[:-1] <= high)
+        stiffness = (-np.diff(table.force) / np.diff(table.r))[sampled].max(initial=0.0)
+        mobility = sum(1 / masses[kind] for kind in name) if isinstance(name, tuple) else 2 / lightest
+        if stiffness > 0:
+            dt = min(dt, 0.4 / math.sqrt(stiffness * mobility))
+    return float(f"{dt:.2g}")
+
+
+def thermostat_for(temperature: float, dt: float) -> Langevin:
+    return Langevin(temperature, tau=float(f"{STEPS_PER_TAU * dt:.6g}"))
+
+
+def run_model(model: Model, sites: System, ranges: list[Any], temperature: float, dt: float, steps: int, seed: int,
+              checkpoint: Checkpoint | None) -> Structure:
+    """The structure under the model, measured as the fine system's was. Collective."""
+
+    def run() -> Structure:
+        simulation = Simulation(sites.copy, model.forces(), dt=dt, thermostat=thermostat_for(temperature, dt), seed=seed,
+                                checkpoint=checkpoint, comm=sites.comm)
+        if checkpoint:
+            checkpoint.require_facts(checkpoint.facts)
+        simulation.label = "settling the model"
+        simulation.run(int(DISCARDED * steps))
+        structure = simulation.observe(Structure(ranges), every=min(max(steps // 100, 1), STEPS_PER_SAMPLE))
+        simulation.label = "running the model"
+        simulation.run(until_step=steps)
+        return structure
+
+    if checkpoint:
+        checkpoint.facts |= {"steps": steps}
+        try:
+            return run()
+        except MismatchError:  # the fit has gone on since, so this run is of another model
+            sites.comm.on_root(checkpoint.discard)
+    return run()
+
+
+def compare(fine: Structure, coarse: Structure | None) -> dict[str, Any]:
+    """The curves of both systems, and where the RDFs differ most, as they stand in report.json."""
+    runs = {"fine": fine} | ({"coarse": coarse} if coarse else {})
+    found: dict[str, Any] = {"rdf_error": None, "rdf_error_at": None, "rdf": {}, "bond_lengths": {}}
+    for a, b in itertools.combinations_with_replacement(fine.rdf.sums["types"], 2):
+        ideal = np.array([run.rdf.ideal_counts(a, b) for run in runs.values()])
+        g, error = np.moveaxis([run.rdf.result(a, b) for run in runs.values()], 1, 0)
+        if not ideal.any():
+            continue
+        enough = min(FEWEST_PAIRS, ideal.min(axis=0).max() / 4)
+        first = int(np.argmax((ideal.min(axis=0) >= enough) | ((g * ideal).max(axis=0) >= FEWEST_PAIRS) & (g.max(axis=0) > 1)))
+        r, g, error = fine.rdf.r[first:], g[:, first:], error[:, first:]
+        found["rdf"][f"{a}-{b}"] = _curves(r, dict(zip(runs, zip(g, error, strict=True), strict=True)))
+        gaps = np.abs(g[0] - g[-1])
+        if coarse and gaps.max() >= (found["rdf_error"] or 0.0):
+            k = gaps.argmax()
+            found["rdf_error"] = gaps[k]
+            found["rdf_error_at"] = {"pair": f"{a}-{b}", "r": r[k], "noise": np.hypot(*error[:, k])}
+    for name in fine.bonds.sums["types"] if fine.bonds else ():
+        results = {label: run.bonds.result(name) for label, run in runs.items() if run.bonds}
+        found["bond_lengths"][name] = _curves(fine.bonds.r, results)  # type: ignore[union-attr]
+    return found
+
+
+def _curves(r: Any, results: dict[str, Any]) -> dict[str, Any]:
+    curves = {"r": r}
+    for label, (values, errors) in results.items():
+        curves |= {label: values, f"{label}_error": errors}
+    return curves
