@@ -99,6 +99,7 @@ class Simulation(Stream):
         try:
             with self._running(), Progress(self.label, self.step, target) as progress:
                 self._show_due()
+                self._hand_over_to_thermostat()
                 while self.step < target:
                     self._advance(integrator, target)
                     progress.update(self.step)
@@ -164,17 +165,20 @@ class Simulation(Stream):
         field = self._prepare_forces()
         if dt != self._clock[2]:
             self._clock = (system.step, system.time, dt)
-        facts = thermostat and plain(thermostat.settings())
         if thermostat:
             thermostat.bind(system, dt, self.seed)
-            if facts == self._thermostat_facts:
+            if plain(thermostat.settings()) == self._thermostat_facts:
                 thermostat.restore(self._thermostat_state)
-            else:
-                thermostat.begin()
-        self._thermostat_facts = facts
         integrator = VelocityVerlet(field, dt, thermostat)
         integrator.check_start()
         return integrator
+
+    def _hand_over_to_thermostat(self) -> None:
+        """It may change the velocities, so this comes after all observers have seen the step."""
+        facts = plain(self.thermostat.settings()) if self.thermostat else None
+        if self.thermostat and facts != self._thermostat_facts:
+            self.thermostat.begin()
+        self._thermostat_facts = facts
 
     def _measure(self) -> Thermo:
         assert self._field

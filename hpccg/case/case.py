@@ -19,7 +19,9 @@ from hpccg.forces.table import BondTable, PairTable
 from hpccg.io.lammps_table import read_table
 from hpccg.mapping.base import IdentityMapping, Mapping
 from hpccg.mapping.centres import GroupMapping, MoleculeMapping
+from hpccg.observe.structure import RDF
 from hpccg.parallel.comm import Comm
+from hpccg.system.system import System
 
 FORCES: dict[str, Callable[..., Force]] = {kind.kind: kind for kind in (LennardJones, WCA, PairTable, Fene, HarmonicBond, BondTable)}
 THERMOSTATS: dict[str, Callable[..., Thermostat]] = {kind.kind: kind for kind in (Langevin, NoseHoover, Bussi)}
@@ -64,6 +66,14 @@ class Coarsening:
         dynamics.choice("method", ["none"], "none")
         dynamics.allow("method")
         self.check = table.section("check").build(Check)
+
+    def rehearse(self, system: System) -> None:
+        """Raise now what the first sample would. Collective."""
+        with self.table.blamed():
+            sites = self.mapping(system)
+            self.fit.choose_grid(sites)
+            if self.check.cutoff:
+                RDF(self.check.cutoff).require_room(sites)
 
     def facts(self) -> dict[str, Any]:
         """What may not change once sampling has begun. The temperature and the check may: they act after it."""

@@ -1,5 +1,6 @@
 """The jobs that a case can be given to: run, coarsen and map. All are collective."""
 
+from collections.abc import Callable
 from typing import Any
 
 from hpccg.case.case import Case, Coarsening
@@ -9,6 +10,7 @@ from hpccg.io.checkpoint import Checkpoint
 from hpccg.io.h5md_writer import TrajectoryWriter
 from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
+from hpccg.system.system import System
 from hpccg.trajectory import Trajectory
 
 
@@ -17,8 +19,12 @@ def simulation_of(case: Case, checkpoint: Checkpoint | None = None) -> Simulatio
                       checkpoint=checkpoint, comm=case.comm)
 
 
-def _up_to_last_stage(case: Case, outputs: Outputs, last_facts: dict[str, Any]) -> tuple[Simulation, int]:
-    """Run all stages but the last. Returns the simulation, set up for that one, and its steps."""
+def _up_to_last_stage(case: Case, outputs: Outputs, last_facts: dict[str, Any],
+                      rehearse: Callable[[System], object] = lambda system: None) -> tuple[Simulation, int]:
+    """Run all stages but the last. Returns the simulation, set up for that one, and its steps.
+
+    `rehearse` gets the system first, so that a mistake which concerns the last stage does not wait for the others.
+    """
     checkpoint = outputs.checkpoint
     simulation = simulation_of(case, checkpoint)
     facts = {"units": case.units, "system": case.system.facts()}
@@ -26,6 +32,7 @@ def _up_to_last_stage(case: Case, outputs: Outputs, last_facts: dict[str, Any]) 
     total = sum(stage.steps for stage in case.stages)
     if simulation.step > total:
         raise case.top.error(f"cannot restart: the stages have {total} steps in all, but {checkpoint.path} is at step {simulation.step}. Raise `steps`.", "stage")
+    rehearse(simulation.system)
     for writer, every in outputs.writers.values():
         simulation.observe(writer, every)
     for k, stage in enumerate(case.stages, start=1):
@@ -40,9 +47,10 @@ def _up_to_last_stage(case: Case, outputs: Outputs, last_facts: dict[str, Any]) 
 
 def _source(case: Case, plan: Coarsening, outputs: Outputs, job: str) -> tuple[Simulation | Trajectory, int | None]:
     """The frames that [coarsen] is about, and for a simulation how many steps of it."""
-    facts = {"the command": job, "coarsen": plan.facts()}
+    facts: dict[str, Any] = {"the command": job, "coarsen": plan.facts()}
     if plan.trajectory is None:
-        simulation, steps = _up_to_last_stage(case, outputs, facts | {"the number of the last [[stage]]": len(case.stages)})
+        facts["the number of the last [[stage]]"] = len(case.stages)
+        simulation, steps = _up_to_last_stage(case, outputs, facts, plan.rehearse if job == "coarsen" else plan.mapping)
         if simulation.step > simulation.planned_step and "the command" not in outputs.checkpoint.saved_facts:
             raise case.top.error(
                 f"cannot restart: {outputs.checkpoint.path} is inside the last stage, which was run without sampling. "

@@ -50,8 +50,9 @@ class Checkpoint:
             comm.on_root(self.discard if self._overwrite else self._refuse_to_overwrite)
             return None
         saved = self.read(comm)
+        self.saved_facts = saved.state["facts"] if saved else {}
         if saved:
-            self.saved_facts, self.at_end = saved.state["facts"], True
+            self.at_end = True
             log.info("restarting from step %d of %s", saved.system.step, self.path)
         return saved
 

@@ -86,7 +86,8 @@ def read_frames(path: Path) -> Frames:
         ours = json.loads(file["parameters/hpccg"][()].tobytes()) if "parameters/hpccg" in file else {}
         if ours and file["parameters"].attrs["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} was written by a newer hpccg. Upgrade to read it.")
-        names = {"position": "position", "image": "image", "velocity": "velocity", "force": "force", **STATIC}
+        names = {"position": "position", "image": "image", "velocity": "velocity", **STATIC}
+        names["force"] = "force" if "force" in group else "forces"  # ZnH5MD's spelling
         elements = {column: _Element(group[name]) for column, name in names.items() if name in group}
         position, edges = elements["position"], _Element(group["box/edges"])
         origin = next((_Element(group["box"][name]) for name in ("origin", "offset") if name in group["box"]), None)

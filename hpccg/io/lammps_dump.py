@@ -9,6 +9,7 @@ from hpccg.io.files import SharedText
 from hpccg.io.frames import Body, Chunks, Frames, Header
 from hpccg.io.text import NAME, CutShortError, Lines, Rows, shown, vectors
 from hpccg.parallel.comm import Columns
+from hpccg.parallel.messages import log
 from hpccg.parallel.tables import sort_rows
 from hpccg.system.box import Box
 from hpccg.system.system import System
@@ -107,6 +108,8 @@ def _chunks(lines: Lines, header: Header, names: list[str], chunks: Iterator[Row
         columns["position"] = places[offered[0]]
         if unwrapped is not None:
             columns["image"] = np.rint((places[unwrapped] - columns["position"]) @ box.inverse)
+        if not rows.lines[-1].endswith("\n"):
+            log.warning("%s has no newline at its end. If a killed job wrote it, the last number may be cut short.", lines.path)
         done += count
         yield "particles", columns
 

@@ -86,3 +86,15 @@ def halo_with_bonds(domain: Domain, width: float) -> tuple[BondList, float, floa
                         "nowhere in reach. A position is probably not finite: look for overlaps, or reduce dt."
                     )
         width = max(1.5 * width, 0.02 * system.box.half_width)
+
+
+def require_nearest_images(system: System, bonds: BondList, vectors: NDArray) -> None:
+    """End the run if a bond has outgrown half the box, since the next build would join it to another image. Collective."""
+    overlong = (np.abs(vectors @ system.box.inverse) > 0.5).any(axis=1)
+    ends = np.sort(system.particles.with_ghosts("id")[bonds.ends[overlong]], axis=1).tolist()
+    if system.comm.any(ends):
+        first, second = min(pair for part in system.comm.allgather(ends) for pair in part)
+        raise SimulationError(
+            f"step {system.step}: the bond between particles {first} and {second} has grown past half the box, out of "
+            "reach. Check its coefficients, reduce dt, or make the box larger with `replicate`."
+        )

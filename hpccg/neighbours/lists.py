@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpccg.neighbours.bonds import BondList, halo_with_bonds
+from hpccg.neighbours.bonds import BondList, halo_with_bonds, require_nearest_images
 from hpccg.neighbours.clusters import Clusters
 from hpccg.neighbours.domain import Domain
 from hpccg.neighbours.pairs import PairList, PairSearch, separate_bonded
@@ -46,6 +46,9 @@ class Lists:
     def rebuild(self, moved: float | None = None) -> None:
         """Migrate, and build everything anew. No particle has `moved` further since the last build. Collective."""
         particles = self.system.particles
+        if moved is not None and self.with_bonds and self.longest_bond + 2 * self.skin > self.system.box.half_width:
+            self.domain.halo.send_positions()
+            require_nearest_images(self.system, self.bonds, self.bond_vectors())
         if self.builds % BUILDS_PER_SORT == 1 and self.reach and moved is not None:
             particles.reorder(self.clusters.spatial_order())
         self.domain.migrate(moved)

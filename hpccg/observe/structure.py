@@ -59,9 +59,12 @@ class RDF(_Histogram):
         super().__init__(cutoff, bins)
         self._surroundings = Surroundings(self.cutoff)
 
-    def observe(self, frame: System) -> None:
+    def require_room(self, frame: System) -> None:
         if self.cutoff > frame.box.half_width * (1 + 1e-9):
             raise InputError(f"step {frame.step}: the RDF's cutoff {self.cutoff:g} is more than half the box, {frame.box.half_width:g}. Shorten it.")
+
+    def observe(self, frame: System) -> None:
+        self.require_room(frame)
         lists = self._surroundings.find(frame)
         counts = np.zeros((len(frame.types), len(frame.types), self.bins), np.int64)
         _count_pairs(lists.position, lists.system.particles.with_ghosts("type"), *self._surroundings.pairs(), self.bins / self.cutoff, counts)

@@ -142,16 +142,16 @@ class Comm:
             return dict(columns)
         order = np.argsort(ranks.astype(np.int16 if self.size < 2**15 else np.int32), kind="stable")
         counts = np.bincount(ranks, minlength=self.size)
-        packed = np.empty(len(ranks), [(name, values.dtype, values.shape[1:]) for name, values in columns.items()])
+        packed = np.empty(len(ranks), [(f"_{name}", values.dtype, values.shape[1:]) for name, values in columns.items()])
         for name, values in columns.items():
-            packed[name] = values.take(order, axis=0)
+            packed[f"_{name}"] = values.take(order, axis=0)
         arriving = self.swap_counts(counts, peers)
         received = np.empty(arriving.sum(), packed.dtype)
         outgoing, incoming = segments(packed, counts), segments(received, arriving)
         if self.rank in outgoing:
             incoming.pop(self.rank)[:] = outgoing.pop(self.rank)
         self.swap(outgoing, incoming)
-        return {name: np.ascontiguousarray(received[name]) for name in columns}
+        return {name: received[f"_{name}"].copy() for name in columns}
 
     def swap_counts(self, counts: NDArray, peers: Sequence[int] | None) -> NDArray:
         """How many rows each rank has for this one, given how many this one has for each."""

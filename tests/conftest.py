@@ -1,0 +1,55 @@
+"""One suite, run alone and under mpiexec. Tests marked `serial` run only alone."""
+
+import logging
+import os
+import sys
+
+import pytest
+from hypothesis import settings
+
+from hpccg.parallel.launch import world
+from hpccg.parallel.messages import log
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if world().rank:
+        config.pluginmanager.get_plugin("terminalreporter")._tw._file = open(os.devnull, "w")  # noqa: SIM115
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """A failure on one rank would leave the others waiting, so it ends the job."""
+    report = yield
+    if report.failed and world().size > 1:
+        print(f"\n{item.nodeid} failed on rank {world().rank}:\n{report.longreprtext}", file=sys.stderr, flush=True)
+        world().mpi.Abort(1)
+    return report
+
+
+@pytest.fixture
+def comm():
+    return world()
+
+
+@pytest.fixture
+def folder(comm, tmp_path_factory):
+    """A temporary folder that all ranks share."""
+    yield comm.on_root(lambda: tmp_path_factory.mktemp("test"))
+    comm.barrier()
+
+
+@pytest.fixture
+def messages(comm):
+    """A function that gives every rank the notes and warnings so far."""
+    lines = []
+    handler, level = logging.Handler(), log.level
+    handler.emit = lambda record: lines.append(record.getMessage())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    yield lambda: comm.broadcast("\n".join(lines))
+    log.removeHandler(handler)
+    log.setLevel(level)
