@@ -45,9 +45,18 @@ class Simulation(Stream):
         comm: an mpi4py communicator, if `system` is a function and does not use all ranks.
     """
 
-    def __init__(self, system: System | Callable[[], System], forces: Sequence[Force] = (), *, dt: float | None = None,
-                 thermostat: Thermostat | None = None, seed: int = 1, skin: float | None = None,
-                 checkpoint: Checkpoint | None = None, comm: Any = None) -> None:
+    def __init__(
+        self,
+        system: System | Callable[[], System],
+        forces: Sequence[Force] = (),
+        *,
+        dt: float | None = None,
+        thermostat: Thermostat | None = None,
+        seed: int = 1,
+        skin: float | None = None,
+        checkpoint: Checkpoint | None = None,
+        comm: Any = None,
+    ) -> None:
         super().__init__(system.comm if isinstance(system, System) else as_comm(comm), checkpoint)
         self.forces, self.dt, self.thermostat, self.skin = list(forces), dt, thermostat, skin
         self.seed = whole("seed", seed, 0)
@@ -87,9 +96,12 @@ class Simulation(Stream):
 
     def run(self, steps: int | None = None, *, until_step: int | None = None) -> None:
         """Take `steps` more steps, or go on to the step `until_step`. Raises `Stopped` if asked to stop first."""
-        if (steps is None) == (until_step is None):
+        if steps is not None and until_step is None:
+            target = self._planned + whole("steps", steps, 0)
+        elif steps is None and until_step is not None:
+            target = whole("until_step", until_step, 0)
+        else:
             raise InputError("run needs steps or until_step, and only one of them")
-        target = self._planned + whole("steps", steps, 0) if until_step is None else whole("until_step", until_step, 0)  # type: ignore[arg-type]
         self._planned = max(self._planned, target)
         if target < self.step:
             return
@@ -112,7 +124,9 @@ class Simulation(Stream):
     def _advance(self, integrator: VelocityVerlet, target: int) -> None:
         """Go on to the next step at which anything is due, and do it."""
         checkpoint, system = self.checkpoint, self.system
-        intervals = [watch.every for watch in self._active()] + ([checkpoint.every] if checkpoint and checkpoint.every else [])
+        intervals = [watch.every for watch in self._active()] + (
+            [checkpoint.every] if checkpoint and checkpoint.every else []
+        )
         most = min(max(PARTICLE_STEPS_PER_UPDATE * self.comm.size // system.size, 1), 2000)
         steps = min(target - self.step, most, *(every - self.step % every for every in intervals))
         stopped = integrator.advance(steps, checkpoint.stop_requested if checkpoint else False)
@@ -188,19 +202,35 @@ class Simulation(Stream):
         freedom = degrees_of_freedom(system, self.thermostat)
         pressure = (2 * kinetic + float(np.trace(virial))) / (system.box.dimensions * system.box.volume)
         temperature = 2 * kinetic / (freedom * units.boltzmann) if freedom else 0.0
-        return Thermo(temperature, kinetic, math.fsum(terms.values()), pressure * units.pressure_per_density, virial, terms)
+        return Thermo(
+            temperature, kinetic, math.fsum(terms.values()), pressure * units.pressure_per_density, virial, terms
+        )
 
     def _physics(self) -> dict[str, Any]:
         assert self._field
         forces = {f"force[{k}]": force.settings() for k, force in enumerate(self._field.forces, start=1)}
-        return plain({"seed": self.seed, "dt": self.dt, "thermostat": self.thermostat and self.thermostat.settings(),
-                      "the list of [[force]] kinds": [force.label() for force in self.forces], **forces})
+        return plain(
+            {
+                "seed": self.seed,
+                "dt": self.dt,
+                "thermostat": self.thermostat and self.thermostat.settings(),
+                "the list of [[force]] kinds": [force.label() for force in self.forces],
+                **forces,
+            }
+        )
 
     def _write_checkpoint(self) -> None:
         assert self._field
         if self._saved_at != self.step:  # a second one at this step would push out the one before
-            self._save({"physics": self._physics(), "first_step": self._first_step, "clock": self._clock,
-                        "thermostat": self.thermostat.state() if self.thermostat else {}, "lists": self._field.lists.state()})
+            self._save(
+                {
+                    "physics": self._physics(),
+                    "first_step": self._first_step,
+                    "clock": self._clock,
+                    "thermostat": self.thermostat.state() if self.thermostat else {},
+                    "lists": self._field.lists.state(),
+                }
+            )
             self._saved_at = self.step
 
     def _resume(self, saved: Saved) -> None:
@@ -222,5 +252,14 @@ class Simulation(Stream):
 
 
 def _system_facts(system: System) -> dict[str, Any]:
-    return plain({"units": system.units.name, "system": {"size": system.size, "types": system.types, "special": system.special,
-                                                         "dimensions": system.box.dimensions}})
+    return plain(
+        {
+            "units": system.units.name,
+            "system": {
+                "size": system.size,
+                "types": system.types,
+                "special": system.special,
+                "dimensions": system.box.dimensions,
+            },
+        }
+    )

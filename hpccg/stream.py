@@ -124,8 +124,10 @@ class Stream:
 
     def _save(self, state: dict[str, Any]) -> None:
         assert self.checkpoint
-        observers = {key: {"facts": watch.facts(), "seen": watch.seen, "state": watch.observer.state()}
-                     for key, watch in self._watches.items()}
+        observers = {
+            key: {"facts": watch.facts(), "seen": watch.seen, "state": watch.observer.state()}
+            for key, watch in self._watches.items()
+        }
         shared = {"kind": self._kind, "observers": self._unclaimed | observers, "remembered": self._remembered}
         self.checkpoint.write(self.system, state | shared)
 
@@ -134,5 +136,9 @@ class Stream:
         assert self.checkpoint
         self._pause()
         self.checkpoint.stop_requested.clear()
-        log.warning("stopped early at step %d, with the checkpoint %s. Go on with --restart.", self.system.step, self.checkpoint.path)
+        log.warning(
+            "stopped early at step %d, with the checkpoint %s. Go on with --restart.",
+            self.system.step,
+            self.checkpoint.path,
+        )
         return Stopped()

@@ -34,10 +34,21 @@ class Trajectory(Stream):
         comm: an mpi4py communicator. By default, all ranks.
     """
 
-    def __init__(self, file: PathLike, *, system: System | None = None, units: str | None = None, start: int = 0,
-                 stop: int | None = None, stride: int = 1, masses: Mapping[str, float] | None = None,
-                 dimensions: int | None = None, special: Mapping[str, Sequence[float]] | None = None,
-                 checkpoint: Checkpoint | None = None, comm: Any = None) -> None:
+    def __init__(
+        self,
+        file: PathLike,
+        *,
+        system: System | None = None,
+        units: str | None = None,
+        start: int = 0,
+        stop: int | None = None,
+        stride: int = 1,
+        masses: Mapping[str, float] | None = None,
+        dimensions: int | None = None,
+        special: Mapping[str, Sequence[float]] | None = None,
+        checkpoint: Checkpoint | None = None,
+        comm: Any = None,
+    ) -> None:
         super().__init__(system.comm if system else as_comm(comm), checkpoint)
         self.path, self._units = Path(file), units or (system.units.name if system else None)
         self._start, self._stride = whole("start", start, 0), whole("stride", stride)
@@ -52,7 +63,10 @@ class Trajectory(Stream):
             self.system, self._done = saved.system, saved.state["done"]
             self._saved_at = self._done
             if self._stop_frame is not None and self._stop_frame <= self._done:
-                raise InputError(f"cannot restart: stop is {stop}, but the checkpoint has already taken frame {self._done}. Raise it.")
+                raise InputError(
+                    f"cannot restart: stop is {stop}, but the checkpoint has already taken frame {self._done}. "
+                    "Raise it."
+                )
 
     def _facts(self) -> dict[str, Any]:
         return {"frames": {"start": self._start, "stride": self._stride}}
@@ -112,9 +126,15 @@ class Trajectory(Stream):
 
     def _require_last_frame(self, frame: System) -> None:
         """The file may have grown or moved since the checkpoint, but it must be the same trajectory."""
-        then, now = (self.comm.sum(system.particles["position"].view(np.uint32).sum(dtype=np.int64)) for system in (self.system, frame))
+        then, now = (
+            self.comm.sum(system.particles["position"].view(np.uint32).sum(dtype=np.int64))
+            for system in (self.system, frame)
+        )
         if then != now:
-            raise InputError(f"cannot restart: frame {self._done} of {self.path} is not the one in the checkpoint. Give the same trajectory, or start a new run.")
+            raise InputError(
+                f"cannot restart: frame {self._done} of {self.path} is not the one in the checkpoint. "
+                "Give the same trajectory, or start a new run."
+            )
 
     def _write_checkpoint(self) -> None:
         if self._saved_at != self._done:
@@ -127,21 +147,30 @@ class _Topology:
 
     def __init__(self, system: System) -> None:
         self._system, comm = system, system.comm
-        names = [name for name in ("id", "type", "mass", "molecule", "charge", *system.term_types) if name in system.particles]
+        names = [
+            name
+            for name in ("id", "type", "mass", "molecule", "charge", *system.term_types)
+            if name in system.particles
+        ]
         self._columns = sort_rows(comm, {name: system.particles[name] for name in names}, "id")
         self._directories: dict[bool, Directory] = {}
 
     def give_to(self, frame: System, has_ids: bool, path: Path) -> None:
         system, comm, ids = self._system, frame.comm, self._columns["id"]
         if frame.size != system.size and (system.term_types or not has_ids):
-            raise InputError(f"{path} has {frame.size} particles at step {frame.step}, but the system has {system.size}. Give the system that it came from.")
+            raise InputError(
+                f"{path} has {frame.size} particles at step {frame.step}, but the system has {system.size}. "
+                "Give the system that it came from."
+            )
         if has_ids not in self._directories:
             keys = ids if has_ids else comm.offset(len(ids)) + 1 + np.arange(len(ids))
             self._directories[has_ids] = Directory(comm, keys, self._columns)
         columns, found = self._directories[has_ids].look_up(frame.particles["id"])
         stranger = smallest(comm, frame.particles["id"][~found])
         if stranger is not None:
-            raise InputError(f"{path} has a particle {stranger}, which the system lacks. Give the system that it came from.")
+            raise InputError(
+                f"{path} has a particle {stranger}, which the system lacks. Give the system that it came from."
+            )
         frame.particles.update(columns)
         frame.types, frame.special = system.types, dict(system.special)
         frame.term_types |= system.term_types

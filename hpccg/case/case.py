@@ -23,9 +23,13 @@ from hpccg.observe.structure import RDF
 from hpccg.parallel.comm import Comm
 from hpccg.system.system import System
 
-FORCES: dict[str, Callable[..., Force]] = {kind.kind: kind for kind in (LennardJones, WCA, PairTable, Fene, HarmonicBond, BondTable)}
+FORCES: dict[str, Callable[..., Force]] = {
+    kind.kind: kind for kind in (LennardJones, WCA, PairTable, Fene, HarmonicBond, BondTable)
+}
 THERMOSTATS: dict[str, Callable[..., Thermostat]] = {kind.kind: kind for kind in (Langevin, NoseHoover, Bussi)}
-MAPPINGS: dict[str, Callable[..., Mapping]] = {kind.kind: kind for kind in (IdentityMapping, MoleculeMapping, GroupMapping)}
+MAPPINGS: dict[str, Callable[..., Mapping]] = {
+    kind.kind: kind for kind in (IdentityMapping, MoleculeMapping, GroupMapping)
+}
 
 
 @dataclass
@@ -52,7 +56,10 @@ class Coarsening:
         frames = table.section("frames")
         frames.allow("start", "stop", "stride")
         if frames.values and not self.trajectory:
-            raise table.error("coarsen.frames picks frames of a file, but there is no coarsen.trajectory. Use `every` for a run.", "frames")
+            raise table.error(
+                "coarsen.frames picks frames of a file, but there is no coarsen.trajectory. Use `every` for a run.",
+                "frames",
+            )
         with frames.blamed():
             self.frames = {key: whole(key, frames.get(key, int), 0 if key == "start" else 1) for key in frames.values}
         self.temperature, self.every = table.get("temperature", float, None), table.get("every", int, None)
@@ -78,8 +85,13 @@ class Coarsening:
     def facts(self) -> dict[str, Any]:
         """What may not change once sampling has begun. The temperature and the check may: they act after it."""
         frames = {"start": 0, "stride": 1} | {key: value for key, value in self.frames.items() if key != "stop"}
-        return {"mapping": self.mapping.settings(), "forces": self.fit.settings(), "every": self.every, "frames": frames,
-                "check": {"cutoff": self.check.cutoff}}
+        return {
+            "mapping": self.mapping.settings(),
+            "forces": self.fit.settings(),
+            "every": self.every,
+            "frames": frames,
+            "check": {"cutoff": self.check.cutoff},
+        }
 
 
 class Case:

@@ -15,12 +15,19 @@ from hpccg.trajectory import Trajectory
 
 
 def simulation_of(case: Case, checkpoint: Checkpoint | None = None) -> Simulation:
-    return Simulation(lambda: case.system.make(case.forces), case.forces, seed=case.seed, skin=case.skin,
-                      checkpoint=checkpoint, comm=case.comm)
+    return Simulation(
+        lambda: case.system.make(case.forces),
+        case.forces,
+        seed=case.seed,
+        skin=case.skin,
+        checkpoint=checkpoint,
+        comm=case.comm,
+    )
 
 
-def _up_to_last_stage(case: Case, outputs: Outputs, last_facts: dict[str, Any],
-                      rehearse: Callable[[System], object] = lambda system: None) -> tuple[Simulation, int]:
+def _up_to_last_stage(
+    case: Case, outputs: Outputs, last_facts: dict[str, Any], rehearse: Callable[[System], object] = lambda system: None
+) -> tuple[Simulation, int]:
     """Run all stages but the last. Returns the simulation, set up for that one, and its steps.
 
     `rehearse` gets the system first, so that a mistake which concerns the last stage does not wait for the others.
@@ -31,7 +38,11 @@ def _up_to_last_stage(case: Case, outputs: Outputs, last_facts: dict[str, Any],
     checkpoint.require_facts(facts | case.stage_facts(len(case.stages) + 1) | last_facts)
     total = sum(stage.steps for stage in case.stages)
     if simulation.step > total:
-        raise case.top.error(f"cannot restart: the stages have {total} steps in all, but {checkpoint.path} is at step {simulation.step}. Raise `steps`.", "stage")
+        raise case.top.error(
+            "cannot restart: "
+            f"the stages have {total} steps in all, but {checkpoint.path} is at step {simulation.step}. Raise `steps`.",
+            "stage",
+        )
     rehearse(simulation.system)
     for writer, every in outputs.writers.values():
         simulation.observe(writer, every)
@@ -54,12 +65,22 @@ def _source(case: Case, plan: Coarsening, outputs: Outputs, job: str) -> tuple[S
         if simulation.step > simulation.planned_step and "the command" not in outputs.checkpoint.saved_facts:
             raise case.top.error(
                 f"cannot restart: {outputs.checkpoint.path} is inside the last stage, which was run without sampling. "
-                "Add a [[stage]] to sample after it, or start afresh with --overwrite.", "stage")
+                "Add a [[stage]] to sample after it, or start afresh with --overwrite.",
+                "stage",
+            )
         return simulation, steps
     system = case.system
-    trajectory = Trajectory(plan.trajectory, system=system.topology() if system.is_given else None, units=case.units,
-                            masses=system.masses, dimensions=system.dimensions, special=system.special,
-                            checkpoint=outputs.checkpoint, comm=case.comm, **plan.frames)
+    trajectory = Trajectory(
+        plan.trajectory,
+        system=system.topology() if system.is_given else None,
+        units=case.units,
+        masses=system.masses,
+        dimensions=system.dimensions,
+        special=system.special,
+        checkpoint=outputs.checkpoint,
+        comm=case.comm,
+        **plan.frames,
+    )
     outputs.checkpoint.facts = facts | {"units": case.units, "system": system.facts()}
     outputs.checkpoint.require_facts(outputs.checkpoint.facts)
     return trajectory, None
@@ -67,7 +88,9 @@ def _source(case: Case, plan: Coarsening, outputs: Outputs, job: str) -> tuple[S
 
 def _plan_and_outputs(case: Case, options: Options, job: str) -> tuple[Coarsening, Outputs]:
     if case.coarsening is None:
-        raise case.top.error(f'`hpccg {job}` needs a [coarsen] table. Add one, with `mapping = {{ kind = "molecule" }}` at least.')
+        raise case.top.error(
+            f'`hpccg {job}` needs a [coarsen] table. Add one, with `mapping = {{ kind = "molecule" }}` at least.'
+        )
     outputs = Outputs(case, options, f"{job}-state.h5")
     if case.coarsening.trajectory:
         outputs.writers.clear()  # the stages do not run
@@ -95,8 +118,18 @@ def coarsen_case(case: Case, options: Options) -> CoarseGrained:
         if key not in plan.table.values:
             log.info("chose %s", choice)
     source, steps = _source(case, plan, outputs, "coarsen")
-    return coarse_grain(source, plan.mapping, plan.fit, steps=steps, every=plan.every, temperature=plan.temperature,
-                        check=plan.check, seed=case.seed, out=options.out, overwrite=True)
+    return coarse_grain(
+        source,
+        plan.mapping,
+        plan.fit,
+        steps=steps,
+        every=plan.every,
+        temperature=plan.temperature,
+        check=plan.check,
+        seed=case.seed,
+        out=options.out,
+        overwrite=True,
+    )
 
 
 def map_case(case: Case, options: Options) -> TrajectoryWriter:

@@ -38,14 +38,21 @@ class Outputs:
             trajectory.allow("file", "every", *arguments)
             path = self._path(trajectory)
             if path.suffix.lower() not in (".h5md", ".h5", ".hdf5"):
-                raise trajectory.error(f"trajectories are written as H5MD, so {path.name} should end in .h5md. `hpccg convert` makes other formats of it.", "file")
+                raise trajectory.error(
+                    f"trajectories are written as H5MD, so {path.name} should end in .h5md. "
+                    "`hpccg convert` makes other formats of it.",
+                    "file",
+                )
             with trajectory.blamed():
                 self.writers["trajectory"] = TrajectoryWriter(path, **arguments), self._every(trajectory)
         checkpoint.allow("file", "every")
         asked = "checkpoint" in case.output.values
-        self.checkpoint = Checkpoint(self._path(checkpoint) if asked else options.out / spare,
-                                     self._every(checkpoint) if "every" in checkpoint.values else None,
-                                     restart=options.restart, walltime=options.walltime)
+        self.checkpoint = Checkpoint(
+            self._path(checkpoint) if asked else options.out / spare,
+            self._every(checkpoint) if "every" in checkpoint.values else None,
+            restart=options.restart,
+            walltime=options.walltime,
+        )
         self.checkpoint.at_end = asked
 
     def _path(self, table: Section) -> Path:
@@ -63,14 +70,22 @@ class Outputs:
         out, comm = self._options.out, self._case.comm
         self._lock = lock(comm, out / ".hpccg.lock", f"the folder {out}")
         # Checkpoints first, so that a kill while they are removed leaves none that points into a missing file.
-        paths = [self.checkpoint.previous, self.checkpoint.path, *others, *(writer.path for writer, _ in self.writers.values())]
+        paths = [
+            self.checkpoint.previous,
+            self.checkpoint.path,
+            *others,
+            *(writer.path for writer, _ in self.writers.values()),
+        ]
         comm.on_root(lambda: self._clear(paths))
 
     def _clear(self, paths: list[Path]) -> None:
         inputs, places = {path.resolve() for path in self._case.inputs}, [path.resolve() for path in paths]
         for path, place in zip(paths, places, strict=True):
             if place in inputs:
-                raise InputError(f"{path} is both an input and an output of this job. Rename one, or choose another folder with --out.")
+                raise InputError(
+                    f"{path} is both an input and an output of this job. "
+                    "Rename one, or choose another folder with --out."
+                )
             if places.count(place) > 1 or path.is_dir():
                 raise InputError(f"{path} is a folder, or is named for two outputs. Give each a file of its own.")
         for path in () if self._options.restart else paths:

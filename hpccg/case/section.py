@@ -21,8 +21,14 @@ Key = tuple[str | int, ...]
 
 REQUIRED: Any = inspect.Parameter.empty
 MOST_LINES = 100_000
-_TYPE_WORDS = {"int": "a whole number", "float": "a number", "str": "text in quotes", "bool": "true or false",
-               "array": "a list in [ ]", "object": "a table in { }"}
+_TYPE_WORDS = {
+    "int": "a whole number",
+    "float": "a number",
+    "str": "text in quotes",
+    "bool": "true or false",
+    "array": "a list in [ ]",
+    "object": "a table in { }",
+}
 
 
 class CaseError(InputError):
@@ -40,7 +46,9 @@ def read_case(comm: Comm, path: Path) -> "Section":
     try:
         return Section(path, lines, (), tomllib.loads("".join(lines)))
     except tomllib.TOMLDecodeError as error:
-        raise CaseError(f"{path} is not a valid TOML case file: {error}. `hpccg example` has cases to start from.") from None
+        raise CaseError(
+            f"{path} is not a valid TOML case file: {error}. `hpccg example` has cases to start from."
+        ) from None
 
 
 class Section:
@@ -49,7 +57,9 @@ class Section:
 
     def name(self, *keys: str) -> str:
         """The dotted key. Repeated tables count from 1."""
-        return "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in (*self._key, *keys)).lstrip(".")
+        return "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in (*self._key, *keys)).lstrip(
+            "."
+        )
 
     def _line(self, key: Key) -> int | None:
         """The line of the key, or of the nearest table around it. tomllib keeps no positions, so it is searched for."""
@@ -57,9 +67,11 @@ class Section:
         for part, following in itertools.zip_longest(key, key[1:]):
             if isinstance(part, str):
                 repeated = isinstance(following, int)
-                pattern = rf"\[\[\s*{re.escape(part)}\s*\]\]" if repeated else rf"(?<![\w-]){re.escape(part)}[\"']?\s*[=.\]]"
+                pattern = (
+                    rf"\[\[\s*{re.escape(part)}\s*\]\]" if repeated else rf"(?<![\w-]){re.escape(part)}[\"']?\s*[=.\]]"
+                )
                 hits = [k for k in range(at or 0, len(self._lines)) if re.search(pattern, self._lines[k].split("#")[0])]
-                hits = hits[following if repeated else 0 :]
+                hits = hits[following:] if isinstance(following, int) else hits
                 at = hits[0] if hits else at
         return None if at is None else at + 1
 
@@ -69,7 +81,7 @@ class Section:
 
     @contextmanager
     def blamed(self, *keys: str) -> Iterator[None]:
-        """Say that an error in the block comes from this table. One that begins with a key of it gets that key's line."""
+        """Blame an error in the block on this table, or on the key of it that the error begins with."""
         try:
             yield
         except CaseError:
@@ -102,7 +114,9 @@ class Section:
             words = [_TYPE_WORDS[word] for word in expected[1].split(" | ") if word in _TYPE_WORDS] if expected else []
             wanted = " or ".join(words) + (expected and expected[2] or "")
             holder = "each entry of " * ("at `$" in str(error))
-            raise self.error(f"{holder}{self.name(key)} must be {wanted or error}, but it is {self.values[key]!r}", key) from None
+            raise self.error(
+                f"{holder}{self.name(key)} must be {wanted or error}, but it is {self.values[key]!r}", key
+            ) from None
 
     def file(self, key: str) -> Path:
         """An input, which is relative to the case file."""
@@ -133,9 +147,15 @@ class Section:
     def arguments(self, function: Callable[..., Any], *handled: str) -> dict[str, Any]:
         """The keys as arguments of `function`, one for each. The `handled` keys are allowed, and left to the caller."""
         hints = typing.get_type_hints(function.__init__ if isinstance(function, type) else function)  # type: ignore[misc]
-        parameters = {name: p for name, p in inspect.signature(function).parameters.items() if name not in (*handled, "comm")}
+        parameters = {
+            name: p for name, p in inspect.signature(function).parameters.items() if name not in (*handled, "comm")
+        }
         self.allow(*parameters, *handled)
-        return {name: self.get(name, hints[name]) for name, p in parameters.items() if name in self.values or p.default is REQUIRED}
+        return {
+            name: self.get(name, hints[name])
+            for name, p in parameters.items()
+            if name in self.values or p.default is REQUIRED
+        }
 
     def build(self, function: Callable[..., T], *handled: str) -> T:
         arguments = self.arguments(function, *handled)

@@ -22,7 +22,18 @@ class SystemPlan:
     """The table, checked at once and built on demand, since a restart does not need it built."""
 
     def __init__(self, table: Section, units: str, seed: int, comm: Comm) -> None:
-        table.allow("file", "frame", "build", "dimensions", "replicate", "masses", "temperature", "special", "push_off", "minimize")
+        table.allow(
+            "file",
+            "frame",
+            "build",
+            "dimensions",
+            "replicate",
+            "masses",
+            "temperature",
+            "special",
+            "push_off",
+            "minimize",
+        )
         self._table, self._units, self._seed, self._comm = table, units, seed, comm
         if "file" in table.values and "build" in table.values:
             raise table.error("system has both `file` and `build`. Remove one.", "build")
@@ -34,11 +45,14 @@ class SystemPlan:
         self.masses = table.get("masses", dict[str, float], None)
         special = table.section("special")
         special.allow("lj", "coulomb")
-        self.special = {name: special.get(name, list[float]) for name in special.values} if "special" in table.values else None
+        self.special = (
+            {name: special.get(name, list[float]) for name in special.values} if "special" in table.values else None
+        )
         self._frame, self._copies = table.get("frame", int, 0), table.get("replicate", list[int], None)
         self._temperature = table.get("temperature", float, None)
         self._minimize = table.get("minimize", bool, False)
-        self._builder, self._arguments = None, dict[str, Any]()
+        self._builder: Callable[..., System] | None = None
+        self._arguments: dict[str, Any] = {}
         if "build" in table.values:
             self._plan_builder(table.section("build"))
         overlapping = self._builder in (build_chains, build_stars)
@@ -70,7 +84,11 @@ class SystemPlan:
         with table.section("build").blamed():
             system = self._builder(**self._arguments, comm=self._comm)
         if self.dimensions not in (None, system.box.dimensions):
-            raise table.error(f"system.dimensions is {self.dimensions}, but system.build makes a {system.box.dimensions}D system. Change one.", "dimensions")
+            raise table.error(
+                f"system.dimensions is {self.dimensions}, but system.build makes a {system.box.dimensions}D system. "
+                "Change one.",
+                "dimensions",
+            )
         return system
 
     def topology(self) -> System:

@@ -20,7 +20,10 @@ def run(case: Path, **options: Any) -> None:
     """Run the stages of a case."""
     simulation = run_case(Case(case, world()), Options(**options))
     thermo = simulation.thermo()
-    print(f"Done at step {simulation.step}: temperature {thermo.temperature:.6g}, potential {thermo.potential:.8g}, pressure {thermo.pressure:.6g}")
+    print(
+        f"Done at step {simulation.step}: "
+        f"temperature {thermo.temperature:.6g}, potential {thermo.potential:.8g}, pressure {thermo.pressure:.6g}"
+    )
 
 
 @catching_signals()

@@ -15,7 +15,11 @@ from hpccg.version import __version__
 def example(name: str | None, out: Path, overwrite: bool) -> None:
     """List the packaged cases, or write one as DIR/case.toml."""
     files = sorted((resources.files("hpccg") / "examples").iterdir(), key=lambda file: file.name)
-    cases = {file.name.removesuffix(".toml"): file.read_text(encoding="utf-8") for file in files if file.name.endswith(".toml")}
+    cases = {
+        file.name.removesuffix(".toml"): file.read_text(encoding="utf-8")
+        for file in files
+        if file.name.endswith(".toml")
+    }
     if name is None:
         print_answer({key: text.splitlines()[0].lstrip("# ") for key, text in cases.items()}, as_json=False)
         return
@@ -25,7 +29,9 @@ def example(name: str | None, out: Path, overwrite: bool) -> None:
 
     def write() -> None:
         if not overwrite and path.is_file() and path.read_bytes() != cases[name].encode():
-            raise InputError(f"{path} holds another case. Replace it with --overwrite, or choose another folder with --out.")
+            raise InputError(
+                f"{path} holds another case. Replace it with --overwrite, or choose another folder with --out."
+            )
         write_text(path, cases[name])
 
     world().on_root(write)
@@ -37,8 +43,18 @@ def doctor(as_json: bool) -> None:
     mpi = mpi_library()
     parallel_hdf5 = bool(mpi) and hdf5.has_parallel_build()
     folder = cache_folder()
-    print_answer({"version": __version__, "mpi": mpi, "ranks": world().size, "parallel_hdf5": parallel_hdf5,
-                  "petsc": petsc_version(), "simd": vector_instructions(), "cache": folder and str(folder)}, as_json)
+    print_answer(
+        {
+            "version": __version__,
+            "mpi": mpi,
+            "ranks": world().size,
+            "parallel_hdf5": parallel_hdf5,
+            "petsc": petsc_version(),
+            "simd": vector_instructions(),
+            "cache": folder and str(folder),
+        },
+        as_json,
+    )
     if not as_json and not mpi:
         print("With no MPI library, hpccg runs on one process. The `mpich` extra brings one.")
     elif not as_json and not parallel_hdf5:

@@ -33,12 +33,18 @@ def seconds(text: str) -> float:
     elif match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text):
         total = sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True))
     if total <= 0:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a length of time. Give seconds, or write it as 90m, 12h or 11:45:00.")
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a length of time. Give seconds, or write it as 90m, 12h or 11:45:00."
+        )
     return total
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="hpccg", description="Molecular dynamics and coarse-graining. Each command also runs under mpiexec.", epilog=EXIT_STATUS)
+    parser = _Parser(
+        prog="hpccg",
+        description="Molecular dynamics and coarse-graining. Each command also runs under mpiexec.",
+        epilog=EXIT_STATUS,
+    )
     parser.add_argument("--version", action="version", version=f"hpccg {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
@@ -51,7 +57,9 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--json", action="store_true", dest="as_json", help="print one JSON object and nothing else")
 
     def add_out(sub: argparse.ArgumentParser) -> None:
-        sub.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="the folder to write to (default: this one)")
+        sub.add_argument(
+            "--out", type=Path, default=Path(), metavar="DIR", help="the folder to write to (default: this one)"
+        )
 
     sub = command("example", installation.example)
     sub.add_argument("name", nargs="?", metavar="NAME")
@@ -63,9 +71,16 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("case", type=Path, metavar="CASE")
         add_out(sub)
         earlier = sub.add_mutually_exclusive_group()
-        earlier.add_argument("--restart", action="store_true", help="go on from the checkpoint, or start afresh if there is none")
+        earlier.add_argument(
+            "--restart", action="store_true", help="go on from the checkpoint, or start afresh if there is none"
+        )
         earlier.add_argument("--overwrite", action="store_true", help="start afresh, and replace earlier results")
-        sub.add_argument("--walltime", type=seconds, metavar="TIME", help="stop with a checkpoint after this long: seconds, or 90m, 12h, 11:45:00")
+        sub.add_argument(
+            "--walltime",
+            type=seconds,
+            metavar="TIME",
+            help="stop with a checkpoint after this long: seconds, or 90m, 12h, 11:45:00",
+        )
 
     sub = command("energy", cases.energy)
     sub.add_argument("case", type=Path, metavar="CASE")
@@ -78,7 +93,9 @@ def _parser() -> argparse.ArgumentParser:
 
     sub = command("convert", files.convert)
     sub.add_argument("source", type=Path, metavar="IN")
-    sub.add_argument("target", type=Path, metavar="OUT", help=".data, .dump, .xyz or .h5md; text may add .gz, .bz2 or .xz")
+    sub.add_argument(
+        "target", type=Path, metavar="OUT", help=".data, .dump, .xyz or .h5md; text may add .gz, .bz2 or .xz"
+    )
     sub.add_argument("--frame", type=int, metavar="N", help="only this frame, counted from 0, or from -1 at the end")
     sub.add_argument("--units", choices=["lj", "real"], help="the units of a file that does not say")
 

@@ -65,13 +65,28 @@ def thermostat_for(temperature: float, dt: float) -> Langevin:
     return Langevin(temperature, tau=float(f"{STEPS_PER_TAU * dt:.6g}"))
 
 
-def run_model(model: Model, sites: System, ranges: list[Any], temperature: float, dt: float, steps: int, seed: int,
-              checkpoint: Checkpoint | None) -> Structure:
+def run_model(
+    model: Model,
+    sites: System,
+    ranges: list[Any],
+    temperature: float,
+    dt: float,
+    steps: int,
+    seed: int,
+    checkpoint: Checkpoint | None,
+) -> Structure:
     """The structure under the model, measured as the fine system's was. Collective."""
 
     def run() -> Structure:
-        simulation = Simulation(sites.copy, model.forces(), dt=dt, thermostat=thermostat_for(temperature, dt), seed=seed,
-                                checkpoint=checkpoint, comm=sites.comm)
+        simulation = Simulation(
+            sites.copy,
+            model.forces(),
+            dt=dt,
+            thermostat=thermostat_for(temperature, dt),
+            seed=seed,
+            checkpoint=checkpoint,
+            comm=sites.comm,
+        )
         if checkpoint:
             checkpoint.require_facts(checkpoint.facts)
         simulation.label = "settling the model"
@@ -96,11 +111,13 @@ def compare(fine: Structure, coarse: Structure | None) -> dict[str, Any]:
     found: dict[str, Any] = {"rdf_error": None, "rdf_error_at": None, "rdf": {}, "bond_lengths": {}}
     for a, b in itertools.combinations_with_replacement(fine.rdf.sums["types"], 2):
         ideal = np.array([run.rdf.ideal_counts(a, b) for run in runs.values()])
-        g, error = np.moveaxis([run.rdf.result(a, b) for run in runs.values()], 1, 0)
+        g, error = np.stack([run.rdf.result(a, b) for run in runs.values()], axis=1)
         if not ideal.any():
             continue
         enough = min(FEWEST_PAIRS, ideal.min(axis=0).max() / 4)
-        first = int(np.argmax((ideal.min(axis=0) >= enough) | ((g * ideal).max(axis=0) >= FEWEST_PAIRS) & (g.max(axis=0) > 1)))
+        first = int(
+            np.argmax((ideal.min(axis=0) >= enough) | ((g * ideal).max(axis=0) >= FEWEST_PAIRS) & (g.max(axis=0) > 1))
+        )
         r, g, error = fine.rdf.r[first:], g[:, first:], error[:, first:]
         found["rdf"][f"{a}-{b}"] = _curves(r, dict(zip(runs, zip(g, error, strict=True), strict=True)))
         gaps = np.abs(g[0] - g[-1])

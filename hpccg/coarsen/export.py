@@ -29,7 +29,10 @@ class _Names:
     def __init__(self, names: list[str]) -> None:
         self.number = dict(zip(names, type_numbers(names), strict=True))
         self.in_data = {name: name if are_labels(names) else str(self.number[name]) for name in names}
-        self.safe = {name: name if re.fullmatch(r"[\w.+-]+", name) else re.sub(r"\W", "_", name) + f"_{self.number[name]}" for name in names}
+        self.safe = {
+            name: name if re.fullmatch(r"[\w.+-]+", name) else re.sub(r"\W", "_", name) + f"_{self.number[name]}"
+            for name in names
+        }
 
 
 def export_model(folder: Path, model: Model, sites: System, dt: float, thermostat: Langevin, seed: int) -> None:
@@ -64,18 +67,31 @@ def export_model(folder: Path, model: Model, sites: System, dt: float, thermosta
     write_data(sites, folder / "system.data")
 
 
-def _case(sites: System, cutoff: float, pairs: dict[str, Any], bonds: dict[str, Any], dt: float, thermostat: Langevin,
-          seed: int) -> str:
+def _case(
+    sites: System,
+    cutoff: float,
+    pairs: dict[str, Any],
+    bonds: dict[str, Any],
+    dt: float,
+    thermostat: Langevin,
+    seed: int,
+) -> str:
     system = {"file": "system.data", "dimensions": sites.box.dimensions}
     forces: list[dict[str, Any]] = [{"kind": "table", "cutoff": cutoff, "coefficients": pairs}]
     if bonds:
         system["special"] = {"lj": sites.special["lj"]}
         forces.append({"kind": "table-bond", "coefficients": bonds})
-    return "# A coarse-grained model. Its thermostat samples the structure: the dynamics is not fitted.\n" + toml_text({
-        "format_version": FORMAT_VERSION, "units": sites.units.name, "seed": seed, "system": system, "force": forces,
-        "stage": [{"steps": STEPS, "dt": dt, "thermostat": thermostat.settings()}],
-        "output": {"thermo": {"file": "thermo.csv", "every": 100}},
-    })
+    return "# A coarse-grained model. Its thermostat samples the structure: the dynamics is not fitted.\n" + toml_text(
+        {
+            "format_version": FORMAT_VERSION,
+            "units": sites.units.name,
+            "seed": seed,
+            "system": system,
+            "force": forces,
+            "stage": [{"steps": STEPS, "dt": dt, "thermostat": thermostat.settings()}],
+            "output": {"thermo": {"file": "thermo.csv", "every": 100}},
+        }
+    )
 
 
 def _coefficient_lines(command: str, wildcard: str, lines: list[tuple[str, str]], all_numbered: bool) -> list[str]:
@@ -83,11 +99,23 @@ def _coefficient_lines(command: str, wildcard: str, lines: list[tuple[str, str]]
     return [*unused, *(f"{command} {numbers} {source}" for numbers, source in lines)]
 
 
-def _lammps_input(model: Model, sites: System, cutoff: float, pairs: list[tuple[str, str]], bonds: list[tuple[str, str]],
-                  dt: float, thermostat: Langevin, seed: int) -> str:
+def _lammps_input(
+    model: Model,
+    sites: System,
+    cutoff: float,
+    pairs: list[tuple[str, str]],
+    bonds: list[tuple[str, str]],
+    dt: float,
+    thermostat: Langevin,
+    seed: int,
+) -> str:
     skin = float(f"{default_skin(sites, cutoff):.2g}")
-    lines = ["# A coarse-grained model. Run it in this folder: lmp -in in.lammps", f"units {sites.units.name}",
-             f"dimension {sites.box.dimensions}", f"atom_style {atom_style(sites)}"]
+    lines = [
+        "# A coarse-grained model. Run it in this folder: lmp -in in.lammps",
+        f"units {sites.units.name}",
+        f"dimension {sites.box.dimensions}",
+        f"atom_style {atom_style(sites)}",
+    ]
     if bonds:
         lines.append("special_bonds lj {} {} {} coul {} {} {}".format(*model.special, *model.special))
     lines += ["read_data system.data", "", f"pair_style table spline {LAMMPS_POINTS}"]
@@ -95,11 +123,25 @@ def _lammps_input(model: Model, sites: System, cutoff: float, pairs: list[tuple[
     if bonds:
         longest = max(float(table.r[-1]) for table in model.bonds.values())
         lines.append(f"bond_style table spline {LAMMPS_POINTS}")
-        lines += _coefficient_lines("bond_coeff", "*", bonds, max(type_numbers(sites.term_types["bonds"])) == len(bonds))
+        lines += _coefficient_lines(
+            "bond_coeff", "*", bonds, max(type_numbers(sites.term_types["bonds"])) == len(bonds)
+        )
         lines.append(f"comm_modify cutoff {max(longest, cutoff) + skin:g}")
-    lines += [f"neighbor {skin} bin", "neigh_modify every 1 delay 0 check yes", "", f"timestep {dt}", "fix move all nve",
-              f"fix heat all langevin {thermostat.temperature} {thermostat.temperature} {thermostat.tau} {seed % 900_000_000 or 1}"]
+    lines += [
+        f"neighbor {skin} bin",
+        "neigh_modify every 1 delay 0 check yes",
+        "",
+        f"timestep {dt}",
+        "fix move all nve",
+        f"fix heat all langevin {thermostat.temperature} {thermostat.temperature} {thermostat.tau} "
+        f"{seed % 900_000_000 or 1}",
+    ]
     if sites.box.dimensions == 2:
         lines.append("fix flat all enforce2d")
-    lines += ["thermo_style custom step temp pe ke etotal press", "thermo_modify norm no format float %.12g", "thermo 1000", f"run {STEPS}"]
+    lines += [
+        "thermo_style custom step temp pe ke etotal press",
+        "thermo_modify norm no format float %.12g",
+        "thermo 1000",
+        f"run {STEPS}",
+    ]
     return "\n".join(lines) + "\n"

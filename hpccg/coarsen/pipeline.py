@@ -49,8 +49,14 @@ def check_checkpoint(checkpoint: Checkpoint) -> Checkpoint:
     return Checkpoint(path, checkpoint.every, restart=checkpoint.restart, walltime=checkpoint.walltime, overwrite=True)
 
 
-def sample(source: Simulation | Trajectory, observer: Observer, mapping: Mapping, steps: int | None, every: int | None,
-           temperature: float | None) -> int:
+def sample(
+    source: Simulation | Trajectory,
+    observer: Observer,
+    mapping: Mapping,
+    steps: int | None,
+    every: int | None,
+    temperature: float | None,
+) -> int:
     """Run `source` while `observer` takes its sites. Returns the interval that was used. Collective."""
     if isinstance(source, Trajectory):
         source.observe(observer, every or 1, mapping=mapping)
@@ -60,19 +66,33 @@ def sample(source: Simulation | Trajectory, observer: Observer, mapping: Mapping
         raise InputError("a simulation needs a dt, and the number of `steps` to sample")
     if every is None:
         dt, most = source.dt, max(whole("steps", steps, 0), 1)
-        every = source.remember("sampling interval", lambda: min(sampling_interval(source.system, dt, temperature), most))
+        every = source.remember(
+            "sampling interval", lambda: min(sampling_interval(source.system, dt, temperature), most)
+        )
         log.info("chose to sample every %d steps", every)
     if -source.planned_step % whole("every", every) > steps:
-        raise InputError(f"no multiple of every = {every} falls in the {steps} steps that are sampled. Lower it, or raise the steps.")
+        raise InputError(
+            f"no multiple of every = {every} falls in the {steps} steps that are sampled. Lower it, or raise the steps."
+        )
     source.observe(observer, every, mapping=mapping)
     source.run(steps)
     source.unobserve(observer)
     return every
 
 
-def coarse_grain(source: Simulation | Trajectory, mapping: Mapping, forces: ForceMatching | None = None, *,
-                 steps: int | None = None, every: int | None = None, temperature: float | None = None,
-                 check: Check | None = None, seed: int = 1, out: PathLike = ".", overwrite: bool = False) -> CoarseGrained:
+def coarse_grain(
+    source: Simulation | Trajectory,
+    mapping: Mapping,
+    forces: ForceMatching | None = None,
+    *,
+    steps: int | None = None,
+    every: int | None = None,
+    temperature: float | None = None,
+    check: Check | None = None,
+    seed: int = 1,
+    out: PathLike = ".",
+    overwrite: bool = False,
+) -> CoarseGrained:
     """Fit a model of the sites, run it, and write `model/`, `report.html` and `report.json` into `out`. Collective.
 
     If the source has a checkpoint, all of this can be stopped and restarted.
@@ -121,11 +141,20 @@ def coarse_grain(source: Simulation | Trajectory, mapping: Mapping, forces: Forc
             raise SimulationError(f"the run of the fitted model, with check.dt = {dt:g}, failed: {error}") from None
 
     summary = {
-        "units": sites.units.name, "temperature": temperature, "site_temperature": measured, "particles": source.system.size,
-        "sites": sites.size, "frames": fit.sums["frames"], "every": every, "mapping": mapping.settings(),
-        "fit": fit.settings() | {"method": "force-matching", "cutoff": fit.cutoff, "spacing": fit.spacing, "explained": model.explained},
-        "dynamics": {"method": "none"}, "check": {"steps": check.steps, "dt": dt},
-        "warnings": model.warnings + _warnings(sites, temperature, measured), **compare(fine, coarse),
+        "units": sites.units.name,
+        "temperature": temperature,
+        "site_temperature": measured,
+        "particles": source.system.size,
+        "sites": sites.size,
+        "frames": fit.sums["frames"],
+        "every": every,
+        "mapping": mapping.settings(),
+        "fit": fit.settings()
+        | {"method": "force-matching", "cutoff": fit.cutoff, "spacing": fit.spacing, "explained": model.explained},
+        "dynamics": {"method": "none"},
+        "check": {"steps": check.steps, "dt": dt},
+        "warnings": model.warnings + _warnings(sites, temperature, measured),
+        **compare(fine, coarse),
     }
     return CoarseGrained(model, sites, comm.on_root(lambda: write_report(folder, model, summary)))
 
@@ -141,9 +170,14 @@ def _starting_state(sites: System, temperature: float, seed: int) -> System:
 def _warnings(sites: System, temperature: float, measured: float | None) -> list[str]:
     warnings = []
     if measured and abs(measured / temperature - 1) > TEMPERATURE_TOLERANCE + 1 / sites.size:
-        warnings.append(f"the sites were at a temperature of {measured:.4g}, not {temperature:g}. Equilibrate for longer, or correct `temperature`.")
+        warnings.append(
+            f"the sites were at a temperature of {measured:.4g}, not {temperature:g}. "
+            "Equilibrate for longer, or correct `temperature`."
+        )
     if not sites.has_masses():
-        warnings.append("the sites have no masses, so the model cannot run until you give them. Its time step is a guess.")
+        warnings.append(
+            "the sites have no masses, so the model cannot run until you give them. Its time step is a guess."
+        )
     for warning in warnings:
         log.warning("%s", warning)
     return warnings

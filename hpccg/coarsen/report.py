@@ -24,9 +24,13 @@ FINE, COARSE, WALL = "#1b6ca8", "#d1495b", "#8d8d8d"
 
 def write_report(folder: Path, model: Model, summary: dict[str, Any]) -> dict[str, Any]:
     """Write both files, and return what the JSON holds."""
-    trusted = {"pairs": {"-".join(name): model.trusted[name] for name in model.pairs},
-               "bonds": {name: model.trusted[name] for name in model.bonds}}
-    report = _without_nan(plain({"format_version": FORMAT_VERSION, "version": __version__, **summary, "trusted": trusted}))
+    trusted = {
+        "pairs": {"-".join(name): model.trusted[name] for name in model.pairs},
+        "bonds": {name: model.trusted[name] for name in model.bonds},
+    }
+    report = _without_nan(
+        plain({"format_version": FORMAT_VERSION, "version": __version__, **summary, "trusted": trusted})
+    )
     write_text(folder / "report.json", json.dumps(report, indent=1) + "\n")
     write_text(folder / "report.html", _page(model, report))
     return report
@@ -45,7 +49,10 @@ def verdict(report: dict[str, Any]) -> str:
         return "The model was not run, so it is unchecked."
     at, length = report["rdf_error_at"], units_named(report["units"]).length
     noise = f" The statistical error there is {at['noise']:.2g}." if at["noise"] else ""
-    return f"The RDFs of the model and the fine system differ by at most {report['rdf_error']:.3f}, for the pair {at['pair']} at r = {at['r']:.3g} {length}.{noise}"
+    return (
+        f"The RDFs of the model and the fine system differ by at most {report['rdf_error']:.3f}, "
+        f"for the pair {at['pair']} at r = {at['r']:.3g} {length}.{noise}"
+    )
 
 
 def _page(model: Model, report: dict[str, Any]) -> str:
@@ -53,25 +60,40 @@ def _page(model: Model, report: dict[str, Any]) -> str:
     measured = report["site_temperature"]
     rows = {
         "System": f"{report['particles']} particles, mapped to {report['sites']} sites",
-        "Temperature": f"{report['temperature']:g}" + (f" (the sites' velocities gave {measured:.4g})" if measured else ""),
+        "Temperature": f"{report['temperature']:g}"
+        + (f" (the sites' velocities gave {measured:.4g})" if measured else ""),
         "Samples": f"{report['frames']} frames" + (f", {report['every']} steps apart" if report["every"] > 1 else ""),
-        "Forces": f"force matching on B-splines of degree {fit['degree']}, with knots {fit['spacing']:g} {units.length} apart, to {fit['cutoff']:g} {units.length}",
-        "Squared force explained": f"{fit['explained']:.1%}. The rest is noise from the coordinates that were removed, or forces that pairs cannot hold.",
+        "Forces": f"force matching on B-splines of degree {fit['degree']}, "
+        f"with knots {fit['spacing']:g} {units.length} apart, to {fit['cutoff']:g} {units.length}",
+        "Squared force explained": f"{fit['explained']:.1%}. The rest is noise "
+        "from the coordinates that were removed, or forces that pairs cannot hold.",
         "Dynamics": "not fitted: the model gives structure, and its time scale is not the fine system's",
-        "Run of the model": f"{check['steps']} steps of {check['dt']:g} {units.time}, with a Langevin thermostat" if check["steps"] else "skipped",
+        "Run of the model": f"{check['steps']} steps of {check['dt']:g} {units.time}, with a Langevin thermostat"
+        if check["steps"]
+        else "skipped",
     }
-    figures = [_figure(f"Pair {'-'.join(name)}", table, model.trusted[name], report["rdf"].get("-".join(name)), "RDF, g(r)", units)
-               for name, table in model.pairs.items()]
-    figures += [_figure(f"Bond {name}", table, model.trusted[name], report["bond_lengths"][name], "probability density", units)
-                for name, table in model.bonds.items()]
+    figures = [
+        _figure(
+            f"Pair {'-'.join(name)}", table, model.trusted[name], report["rdf"].get("-".join(name)), "RDF, g(r)", units
+        )
+        for name, table in model.pairs.items()
+    ]
+    figures += [
+        _figure(f"Bond {name}", table, model.trusted[name], report["bond_lengths"][name], "probability density", units)
+        for name, table in model.bonds.items()
+    ]
     return Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
-        verdict=html.escape(verdict(report)), version=__version__, figures="\n".join(figures),
+        verdict=html.escape(verdict(report)),
+        version=__version__,
+        figures="\n".join(figures),
         warnings="\n".join(f'<p class="warning">Warning: {html.escape(warning)}</p>' for warning in report["warnings"]),
         rows="\n".join(f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in rows.items()),
     )
 
 
-def _figure(title: str, table: Table, trusted: tuple[float, float], curves: dict[str, Any] | None, quantity: str, units: Units) -> str:
+def _figure(
+    title: str, table: Table, trusted: tuple[float, float], curves: dict[str, Any] | None, quantity: str, units: Units
+) -> str:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(11, 3.3), dpi=100, layout="constrained")
@@ -83,7 +105,9 @@ def _figure(title: str, table: Table, trusted: tuple[float, float], curves: dict
         if curves and name in curves:
             values, errors = np.array(curves[name], float), np.array(curves[f"{name}_error"], float)
             structure.plot(curves["r"], values, line, color=colour, label=label)
-            structure.fill_between(curves["r"], values - 2 * errors, values + 2 * errors, color=colour, alpha=0.2, linewidth=0)
+            structure.fill_between(
+                curves["r"], values - 2 * errors, values + 2 * errors, color=colour, alpha=0.2, linewidth=0
+            )
             structure.legend(frameon=False)
     structure.set_ylabel(quantity)
     for axes in (force, energy, structure):

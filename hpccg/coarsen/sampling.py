@@ -41,7 +41,9 @@ class Structure(Observer):
 class Sampler(Observer):
     """Feeds the fit, and measures what the model is judged against. Its ranges come from the first frame."""
 
-    def __init__(self, fit: ForceMatching, rdf_cutoff: float | None, needs_masses: bool, needs_temperature: bool) -> None:
+    def __init__(
+        self, fit: ForceMatching, rdf_cutoff: float | None, needs_masses: bool, needs_temperature: bool
+    ) -> None:
         self.fit, self._rdf_cutoff = fit, rdf_cutoff
         self._needs_masses, self._needs_temperature = needs_masses, needs_temperature
         self.structure: Structure | None = None
@@ -54,11 +56,15 @@ class Sampler(Observer):
             self._temperatures[0] += 2 * kinetic / (frame.box.dimensions * frame.size * frame.units.boltzmann)
             self._temperatures[1] += 1
         elif self._needs_temperature and not self.structure:
-            raise InputError("coarsen.temperature is needed, since the frames have no velocities and masses to take it from. Add it.")
+            raise InputError(
+                "coarsen.temperature is needed, since the frames have no velocities and masses to take it from. Add it."
+            )
         self.fit.observe(frame)
         if not self.structure:
             # Short of half the box, which may shrink a little in a trajectory from constant pressure.
-            reach = self._rdf_cutoff or min(1.25 * self.fit.choose_grid(frame), float(f"{0.95 * frame.box.half_width:.6g}"))
+            reach = self._rdf_cutoff or min(
+                1.25 * self.fit.choose_grid(frame), float(f"{0.95 * frame.box.half_width:.6g}")
+            )
             self.structure = Structure([reach, self.fit.longest_bond()])
         self.structure.observe(frame)
 

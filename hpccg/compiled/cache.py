@@ -20,6 +20,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba import extending
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
@@ -32,7 +33,9 @@ PACKAGE = Path(__file__).resolve().parent.parent
 def cache_folder() -> Path | None:
     """The first folder that can be written, or None to compile in memory."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    chosen = [Path(os.environ[name], "hpccg") for name in ("HPCCG_CACHE_DIR", "NUMBA_CACHE_DIR") if os.environ.get(name)]
+    chosen = [
+        Path(os.environ[name], "hpccg") for name in ("HPCCG_CACHE_DIR", "NUMBA_CACHE_DIR") if os.environ.get(name)
+    ]
     for folder in (*chosen, Path(home, "hpccg"), Path(tempfile.gettempdir(), f"hpccg-{os.getuid()}")):
         with suppress(OSError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -81,8 +84,15 @@ class _SharedCache(NullCache):
 
     def _file(self, signature: Any, codegen: Any) -> Path | None:
         folder = cache_folder()
-        key = (self.source, str(signature), codegen.magic_tuple(), numba.__version__, np.__version__, sys.version,
-               numba.config.BOUNDSCHECK)
+        key = (
+            self.source,
+            str(signature),
+            codegen.magic_tuple(),
+            numba.__version__,
+            np.__version__,
+            sys.version,
+            os.environ.get("NUMBA_BOUNDSCHECK"),
+        )
         return folder and folder / f"{self.name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -133,3 +143,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """A helper that is compiled into the kernels that call it."""
     return numba.njit(inline="always", error_model="numpy")(function)
+
+
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """A helper that emits LLVM code into the kernels that call it. They leave out its first argument."""
+    return extending.intrinsic(function)

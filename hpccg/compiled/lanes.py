@@ -8,9 +8,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model
 from numpy.typing import NDArray
 
+from hpccg.compiled.cache import intrinsic
 from hpccg.compiled.vector import DOUBLES, F64, FLAGS, I8, I64, Vector, W, broadcast, call, load_vector
 
 
@@ -66,8 +67,11 @@ _define(operator.mul, lanes, lambda x, y: (x * y).value)
 _define(operator.truediv, lanes, lambda x, y: (x / y).value)
 # A comparison gives an integer with one bit for each lane.
 _define(operator.lt, types.int64, lambda x, y: x.builder.zext(x.builder.bitcast(x < y, I8), I64))
-_define(operator.eq, types.int64,
-        lambda x, y: x.builder.zext(x.builder.bitcast(x.builder.fcmp_ordered("==", x.value, y.value), I8), I64))
+_define(
+    operator.eq,
+    types.int64,
+    lambda x, y: x.builder.zext(x.builder.bitcast(x.builder.fcmp_ordered("==", x.value, y.value), I8), I64),
+)
 
 
 @intrinsic

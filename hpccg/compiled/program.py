@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import NativeValue, intrinsic, models, register_model, typeof_impl, unbox
+from numba.extending import NativeValue, models, register_model, typeof_impl, unbox
 from numpy.typing import NDArray
 
+from hpccg.compiled.cache import intrinsic
 from hpccg.compiled.formula import ZERO, Formula, Polynomial, R, as_formula
 from hpccg.compiled.lanes import aligned_zeros, data_of, lanes
 from hpccg.compiled.vector import DOUBLES, I32, I64, INTS, LONGS, Vector, W, broadcast, load_vector, longs
@@ -48,7 +49,7 @@ class Program:
     A kernel takes the program and its `numbers`, and calls `evaluate`.
     """
 
-    def __init__(self, formula: Formula, shape: tuple[int, int]) -> None:
+    def __init__(self, formula: Formula, shape: tuple[int, ...]) -> None:
         self._shape = shape
         self._places: dict[Instruction, int] = {}
         self._traced: dict[int, tuple[Formula, int]] = {}
@@ -145,7 +146,11 @@ def _spline(b: Any, numbers: Any, position: Vector, low: Vector, high: Vector) -
         [_shuffle(b, joined[n], joined[n + 1], [k, k + 8, k + 2, k + 10, k + 4, k + 12, k + 6, k + 14]) for n in (0, 2)]
         for k in (0, 1)
     )
-    c = [_shuffle(b, *half, [k, k + 1, k + 4, k + 5, k + 8, k + 9, k + 12, k + 13]) for k in (0, 2) for half in (even, odd)]
+    c = [
+        _shuffle(b, half[0], half[1], [k, k + 1, k + 4, k + 5, k + 8, k + 9, k + 12, k + 13])
+        for k in (0, 2)
+        for half in (even, odd)
+    ]
     return ((t * c[3] + c[2]) * t + c[1]) * t + c[0]
 
 

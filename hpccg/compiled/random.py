@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from hpccg.compiled.cache import kernel
+from hpccg.compiled.cache import intrinsic, kernel
 from hpccg.compiled.lanes import data_of, lanes, store
 from hpccg.compiled.vector import I64, Vector, W, broadcast, load_vector, longs
 
@@ -45,7 +44,9 @@ def _philox(b: Any, key: Any, ids: Any, step: Any) -> list[Vector]:
         keys = b.add(keys[0], longs(0x9E3779B9)), b.add(keys[1], longs(0xBB67AE85))
     one = Vector(b, None)
     # The 32 bits and a half go into the mantissa of a number in [1, 2).
-    return [one.from_bits(b.or_(b.shl(b.and_(w, longs(LOW)), longs(20)), longs(0x3FF0000000080000))) - 1.0 for w in words]
+    return [
+        one.from_bits(b.or_(b.shl(b.and_(w, longs(LOW)), longs(20)), longs(0x3FF0000000080000))) - 1.0 for w in words
+    ]
 
 
 def _box_muller(uniform: list[Vector]) -> list[Vector]:

@@ -82,7 +82,9 @@ def push_off(system: System, distance: float = 1.0) -> None:
     """Push overlapping particles to about `distance` apart, while each bond type keeps its mean length. Collective."""
     reach = 1.05 * positive("push_off", distance)
     if system.size * distance**system.box.dimensions > 1.4 * system.box.volume:
-        raise InputError(f"the particles cannot all be {distance:g} apart at this density. Lower push_off or the density.")
+        raise InputError(
+            f"the particles cannot all be {distance:g} apart at this density. Lower push_off or the density."
+        )
     pairs = {(a, b): {"reach": reach} for k, a in enumerate(system.types) for b in system.types[k:]}
     forces: list[Force] = [_SoftCore(pairs, cutoff=reach)]
     if system.count_terms("bonds"):
@@ -92,7 +94,11 @@ def push_off(system: System, distance: float = 1.0) -> None:
         lengths = np.linalg.norm(lists.bond_vectors(), axis=1)
         kinds = lists.bonds.kinds[: len(lengths)]
         total, count = system.comm.sum(np.array([np.bincount(kinds, w, len(names)) for w in (lengths, None)], float))
-        forces.append(HarmonicBond({name: {"k": 2.0, "r0": r0} for name, r0 in zip(names, total / np.maximum(count, 1), strict=True)}))
+        forces.append(
+            HarmonicBond(
+                {name: {"k": 2.0, "r0": r0} for name, r0 in zip(names, total / np.maximum(count, 1), strict=True)}
+            )
+        )
     special = system.special["lj"]
     system.special["lj"] = [0.0, 1.0, 1.0]
     try:

@@ -17,8 +17,19 @@ BLOCK = 16 * W
 
 
 @kernel
-def _thermalize(v: NDArray, mass: NDArray, ids: NDArray, key: int, step: int, decay: float, variance: float,
-                depth: float, fastest2: float, block_ids: NDArray, noise: NDArray) -> bool:
+def _thermalize(
+    v: NDArray,
+    mass: NDArray,
+    ids: NDArray,
+    key: int,
+    step: int,
+    decay: float,
+    variance: float,
+    depth: float,
+    fastest2: float,
+    block_ids: NDArray,
+    noise: NDArray,
+) -> bool:
     """v <- decay v + sqrt(variance / m) xi, with xi scaled by `depth` along z. Returns whether any is too fast."""
     wild = 0
     for first in range(0, len(mass), BLOCK):
@@ -128,8 +139,18 @@ class Langevin(Thermostat):
 
     def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
         system = self._system
-        return _thermalize(v, mass, system.particles["id"], self._key, system.step, self._decay, self._variance,
-                           float(system.box.dimensions == 3), fastest2, *self._scratch)
+        return _thermalize(
+            v,
+            mass,
+            system.particles["id"],
+            self._key,
+            system.step,
+            self._decay,
+            self._variance,
+            float(system.box.dimensions == 3),
+            fastest2,
+            *self._scratch,
+        )
 
 
 class Bussi(Thermostat):
@@ -178,7 +199,11 @@ class NoseHoover(Thermostat):
         rates, masses, dt = self._rates, self._masses, self._dt
 
         def push(k: int, twice_kinetic: float) -> None:
-            excess = masses[k - 1] * rates[k - 1] * rates[k - 1] - self._kt if k else twice_kinetic - self._freedom * self._kt
+            excess = (
+                masses[k - 1] * rates[k - 1] * rates[k - 1] - self._kt
+                if k
+                else twice_kinetic - self._freedom * self._kt
+            )
             damping = _bounded_exp(-0.125 * dt * rates[k + 1])
             rates[k] = (rates[k] * damping + 0.25 * dt * excess / masses[k]) * damping
 

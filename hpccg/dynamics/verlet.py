@@ -14,8 +14,9 @@ STALE, FAULT, STOP = 1, 2, 4
 
 
 @kernel
-def _kick_and_drift(x: NDArray, v: NDArray, f: NDArray, mass: NDArray, listed_at: NDArray, kick: float, dt: float,
-                    limit2: float) -> bool:
+def _kick_and_drift(
+    x: NDArray, v: NDArray, f: NDArray, mass: NDArray, listed_at: NDArray, kick: float, dt: float, limit2: float
+) -> bool:
     """v += kick f / m, then x += dt v. Returns whether any particle is now past the limit from where it was listed."""
     beyond = 0
     for i in range(len(mass)):
@@ -58,7 +59,9 @@ class VelocityVerlet:
 
     def _arrays(self) -> tuple[NDArray, ...]:
         particles = self.system.particles
-        return *(particles[name].reshape(-1) for name in ("position", "velocity", "force", "listed_at")), particles["mass"]
+        return *(particles[name].reshape(-1) for name in ("position", "velocity", "force", "listed_at")), particles[
+            "mass"
+        ]
 
     def check_start(self) -> None:
         """Refuse a state that would blow up in its first step."""
@@ -108,8 +111,10 @@ class VelocityVerlet:
             cause = self.field.explain(row) if pushed else None
         identity = int(particles["id"][row])
         if np.isfinite(speed[row]):
-            effect = (f"particle {identity} would move {speed[row] * self.dt:.3g} in one step, past the reach of the "
-                      f"neighbour lists ({self.field.stride:.3g})")
+            effect = (
+                f"particle {identity} would move {speed[row] * self.dt:.3g} in one step, past the reach of the "
+                f"neighbour lists ({self.field.stride:.3g})"
+            )
         else:
             effect = f"particle {identity} has a {'force' if pushed else 'velocity'} that is not finite (NaN)"
         certainty, reason = cause or (0.0, "check its velocity, the temperature and the units, or reduce dt.")

@@ -28,9 +28,25 @@ BOND_INTERVALS, BOND_DEVIATIONS = 24, 8.0
 
 
 @kernel
-def _add_rows(sites: NDArray, position: NDArray, first: NDArray, last: NDArray, partners: NDArray, kinds: NDArray,
-              by_partner: bool, weight: float, terms: NDArray, columns: NDArray, grids: NDArray, pieces: NDArray,
-              rows: NDArray, counts: NDArray, extremes: NDArray, outside: NDArray, dropped: NDArray) -> None:
+def _add_rows(
+    sites: NDArray,
+    position: NDArray,
+    first: NDArray,
+    last: NDArray,
+    partners: NDArray,
+    kinds: NDArray,
+    by_partner: bool,
+    weight: float,
+    terms: NDArray,
+    columns: NDArray,
+    grids: NDArray,
+    pieces: NDArray,
+    rows: NDArray,
+    counts: NDArray,
+    extremes: NDArray,
+    outside: NDArray,
+    dropped: NDArray,
+) -> None:
     """Add weight * B(r) * (x_i - x_j) / r to the three rows of each site.
 
     A neighbour's kind is kinds[partner], or with bonds kinds[place in the list]. It selects a term and its first
@@ -43,7 +59,11 @@ def _add_rows(sites: NDArray, position: NDArray, first: NDArray, last: NDArray, 
             j = partners[np.uint64(k)]
             kind = np.uint32(kinds[j] if by_partner else kinds[np.uint64(k)])
             term = np.uint64(terms[kind])
-            dx, dy, dz = position[i, 0] - position[j, 0], position[i, 1] - position[j, 1], position[i, 2] - position[j, 2]
+            dx, dy, dz = (
+                position[i, 0] - position[j, 0],
+                position[i, 1] - position[j, 1],
+                position[i, 2] - position[j, 2],
+            )
             r = math.sqrt(dx * dx + dy * dy + dz * dz)
             x = (r - grids[term, 0]) * grids[term, 1]
             if not (0.0 <= x <= grids[term, 2] + 1e-6 and r > 0.0):
@@ -78,15 +98,28 @@ class ForceMatching(Accumulator):
     Sites with a neighbour closer than `start`, or with a bond outside its range, are left out of that frame's fit.
     """
 
-    def __init__(self, cutoff: float | None = None, spacing: float | None = None, *, start: float = 0.0, degree: int = 3,
-                 bond_range: tuple[float, float] | None = None) -> None:
+    def __init__(
+        self,
+        cutoff: float | None = None,
+        spacing: float | None = None,
+        *,
+        start: float = 0.0,
+        degree: int = 3,
+        bond_range: tuple[float, float] | None = None,
+    ) -> None:
         self.cutoff = None if cutoff is None else positive("cutoff", cutoff)
         self.spacing = None if spacing is None else positive("spacing", spacing)
         self._start, self._degree = not_negative("start", start), whole("degree", degree, 0)
         if bond_range is not None and not 0 <= bond_range[0] < bond_range[1] < math.inf:
             raise InputError(f"bond_range must be two increasing lengths, not {list(bond_range)}")
         self._bond_range = None if bond_range is None else [float(end) for end in bond_range]
-        self._asked = {"cutoff": cutoff, "spacing": spacing, "start": start, "degree": degree, "bond_range": self._bond_range}
+        self._asked = {
+            "cutoff": cutoff,
+            "spacing": spacing,
+            "start": start,
+            "degree": degree,
+            "bond_range": self._bond_range,
+        }
         self._surroundings: Surroundings | None = None
         self._terms: list[Term] = []
 
@@ -103,7 +136,9 @@ class ForceMatching(Accumulator):
             log.info("chose the spacing %g for force matching", self.spacing)
         if self._start >= self.cutoff:
             raise InputError(f"force matching: start {self._start:g} must be less than the cutoff {self.cutoff:g}")
-        columns = len(frame.types) * (len(frame.types) + 1) / 2 * ((self.cutoff - self._start) / self.spacing + self._degree)
+        columns = (
+            len(frame.types) * (len(frame.types) + 1) / 2 * ((self.cutoff - self._start) / self.spacing + self._degree)
+        )
         if columns > MOST_COLUMNS:
             raise InputError(
                 f"force matching: {len(frame.types)} site types at the spacing {self.spacing:g} need {columns:.0f} "
@@ -138,15 +173,27 @@ class ForceMatching(Accumulator):
     def _begin(self, frame: System) -> None:
         self.choose_grid(frame)
         self.sums.update(
-            cutoff=self.cutoff, spacing=self.spacing, types=frame.types, bond_grids=self._bond_grids(frame),
-            bond_types=frame.term_types["bonds"] if frame.count_terms("bonds") else [], special=frame.special["lj"],
-            units=frame.units.name, dimensions=frame.box.dimensions, frames=0, rows=0, sites=0, pair_density=0.0,
+            cutoff=self.cutoff,
+            spacing=self.spacing,
+            types=frame.types,
+            bond_grids=self._bond_grids(frame),
+            bond_types=frame.term_types["bonds"] if frame.count_terms("bonds") else [],
+            special=frame.special["lj"],
+            units=frame.units.name,
+            dimensions=frame.box.dimensions,
+            frames=0,
+            rows=0,
+            sites=0,
+            pair_density=0.0,
         )
         self._lay_out()
         size = sum(term.basis.size for term in self._terms) + 1
         self.sums.update(
-            products=np.zeros((size, size)), extremes=np.full((len(self._terms), 2), -np.inf),
-            counts=np.zeros((len(self._terms), SUBDIVISIONS * max(term.basis.intervals for term in self._terms)), np.int64),
+            products=np.zeros((size, size)),
+            extremes=np.full((len(self._terms), 2), -np.inf),
+            counts=np.zeros(
+                (len(self._terms), SUBDIVISIONS * max(term.basis.intervals for term in self._terms)), np.int64
+            ),
             outside=np.zeros(len(self._terms), np.int64),
         )
 
@@ -156,7 +203,9 @@ class ForceMatching(Accumulator):
         self.cutoff, self.spacing = sums["cutoff"], sums["spacing"]
         pair_basis = Basis.covering(self._start, sums["cutoff"], sums["spacing"], self._degree)
         pairs = list(itertools.combinations_with_replacement(sums["types"], 2))
-        bases = [pair_basis] * len(pairs) + [Basis(low, spacing, BOND_INTERVALS, self._degree) for low, spacing in sums["bond_grids"]]
+        bases = [pair_basis] * len(pairs) + [
+            Basis(low, spacing, BOND_INTERVALS, self._degree) for low, spacing in sums["bond_grids"]
+        ]
         offsets = np.cumsum([0] + [basis.size for basis in bases]).tolist()
         self._terms = [Term(*parts) for parts in zip([*pairs, *sums["bond_types"]], bases, offsets, strict=False)]
         self._grids = np.array([(basis.start, 1 / basis.spacing, basis.intervals) for basis in bases])
@@ -169,11 +218,16 @@ class ForceMatching(Accumulator):
 
     def observe(self, frame: System) -> None:
         if "force" not in frame.particles:
-            raise InputError(f"step {frame.step}: the frame has no forces, and force matching needs them. Write the trajectory with forces (fx fy fz; nstfout).")
+            raise InputError(
+                f"step {frame.step}: the frame has no forces, and force matching needs them. "
+                "Write the trajectory with forces (fx fy fz; nstfout)."
+            )
         if not self.sums:
             self._begin(frame)
         sums, comm = self.sums, frame.comm
-        self._surroundings = self._surroundings or Surroundings(sums["cutoff"], both_ways=True, bonds=True, exclusions=True)
+        self._surroundings = self._surroundings or Surroundings(
+            sums["cutoff"], both_ways=True, bonds=True, exclusions=True
+        )
         lists = self._surroundings.find(frame, "force")
         types = lists.system.particles.with_ghosts("type")
         weights = [1.0, *sums["special"]]
@@ -191,9 +245,14 @@ class ForceMatching(Accumulator):
         sums["sites"] += frame.size
         sums["frames"] += 1
 
-    def _add_type(self, kind: int, system: System, sources: list[tuple[Neighbours, NDArray, bool, float]],
-                  found: dict[str, NDArray]) -> int:
-        """Square the rows of this rank's sites of one type, on the columns that they can touch. Returns their number."""
+    def _add_type(
+        self,
+        kind: int,
+        system: System,
+        sources: list[tuple[Neighbours, NDArray, bool, float]],
+        found: dict[str, NDArray],
+    ) -> int:
+        """Square the rows of this rank's sites of one type, on the columns that they touch. Returns their number."""
         name, particles = self.sums["types"][kind], system.particles
         own = [k for k, term in enumerate(self._terms) if not term.is_pair or name in term.name]
         columns = np.concatenate([*(self._terms[k].columns for k in own), [len(found["products"]) - 1]])
@@ -206,8 +265,23 @@ class ForceMatching(Accumulator):
             rows, dropped = np.zeros((len(block), 3, len(columns))), np.zeros(len(block), bool)
             for neighbours, kinds, is_pair, weight in sources:
                 part = slice(0, split) if is_pair else slice(split, None)
-                _add_rows(block, particles.with_ghosts("position"), *neighbours, kinds, is_pair, weight, terms[part], offsets[part],
-                          self._grids, self._pieces, rows, found["counts"], self.sums["extremes"], found["outside"], dropped)
+                _add_rows(
+                    block,
+                    particles.with_ghosts("position"),
+                    *neighbours,
+                    kinds,
+                    is_pair,
+                    weight,
+                    terms[part],
+                    offsets[part],
+                    self._grids,
+                    self._pieces,
+                    rows,
+                    found["counts"],
+                    self.sums["extremes"],
+                    found["outside"],
+                    dropped,
+                )
             rows[:, :, -1] = particles["force"].take(block, axis=0)
             rows[dropped] = 0.0
             matrix = rows.reshape(-1, len(columns))

@@ -15,7 +15,7 @@ class Model:
         pairs: by pair of site types.
         bonds: by bond type.
         special: the weights of 1-2, 1-3 and 1-4 pairs that the fit assumed, and that a run must use.
-        trusted: for each key of `pairs` and `bonds`, the range of r in which the table is the fit. Outside, it is a wall.
+        trusted: for each key of `pairs` and `bonds`, the range of r where the table is the fit and not a wall.
         explained: the share of the sites' squared force that the model accounts for. The rest is the noise of the
             coordinates that were removed, and is often most of it.
         warnings: what was poorly sampled.

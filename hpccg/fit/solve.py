@@ -60,7 +60,9 @@ def _gap_penalty(terms: list[Term], samples: list[NDArray], size: int) -> NDArra
     for term, counts in zip(terms, samples, strict=True):
         per_interval = counts.reshape(-1, SUBDIVISIONS).sum(axis=1)
         crowded, seen = np.flatnonzero(per_interval >= SPARSE_SAMPLES), np.flatnonzero(per_interval)
-        sparse = [k for k in range(crowded[0], seen[-1] + 1) if per_interval[k] < SPARSE_SAMPLES] if len(crowded) else []
+        sparse = (
+            [k for k in range(crowded[0], seen[-1] + 1) if per_interval[k] < SPARSE_SAMPLES] if len(crowded) else []
+        )
         empty = [k for k in range(seen[0], seen[-1]) if not per_interval[k]] if len(seen) else []
         centres = {k + term.basis.degree // 2 + a for k in (*sparse, *empty) for a in (0, term.basis.degree % 2)}
         for centre in centres & set(range(1, term.basis.size - 1)):
@@ -72,7 +74,9 @@ def _gap_penalty(terms: list[Term], samples: list[NDArray], size: int) -> NDArra
 class _Curve:
     """A fitted force with its standard error, and the samples behind it."""
 
-    def __init__(self, basis: Basis, values: NDArray, covariance: NDArray, samples: NDArray, seen: tuple[float, float]) -> None:
+    def __init__(
+        self, basis: Basis, values: NDArray, covariance: NDArray, samples: NDArray, seen: tuple[float, float]
+    ) -> None:
         self.basis, self._values, self._covariance, self.samples, self.seen = basis, values, covariance, samples, seen
         self.edges = np.linspace(basis.start, basis.end, len(samples) + 1)
 
@@ -110,12 +114,16 @@ def _tabulate(name: str, end: float, spacing: float, force: Callable[[NDArray], 
     r = end * np.arange(1, points + 1) / points
     nodes, weights = np.polynomial.legendre.leggauss(4)
     half = 0.5 * end / points
-    work = half * sum(weight * force(r[:-1] + half * (1 + node)) for node, weight in zip(nodes, weights, strict=True))
+    work: Any = half * sum(
+        weight * force(r[:-1] + half * (1 + node)) for node, weight in zip(nodes, weights, strict=True)
+    )
     return Table(r, np.append(np.cumsum(work[::-1])[::-1], 0.0), force(r), name=name)
 
 
-def _pair_table(term: Term, curve: _Curve | None, cutoff: float, ideal: Callable[[float], float], kt: float) -> tuple[Table, tuple[float, float]]:
-    """The fit, with a core inside it. `ideal(r)` is how many pairs an ideal gas would have had closer than r."""
+def _pair_table(
+    term: Term, curve: _Curve | None, cutoff: float, pair_density: float, dimensions: int, kt: float
+) -> tuple[Table, tuple[float, float]]:
+    """The fit, with a core inside it. `pair_density` is the pairs of an ideal gas per volume, over all frames."""
     inner = outer = cutoff
     edge = slope = closer = 0.0
     if curve:
@@ -126,7 +134,7 @@ def _pair_table(term: Term, curve: _Curve | None, cutoff: float, ideal: Callable
     power = min(inner * slope / edge, 30.0) if edge > 0 else 0.0
     bend = 0.5 * max(edge, 0.0) * power * (power + 1) / inner**2
     # Half-way in, the core must also be high enough to explain how few pairs came there.
-    depth, barrier = 0.5 * inner, 2 * kt * math.log1p(ideal(inner) / (closer + 1))
+    depth, barrier = 0.5 * inner, 2 * kt * math.log1p(pair_density * ball_volume(inner, dimensions) / (closer + 1))
     bend = max(bend, 3 * (barrier - edge * depth - 0.5 * slope * depth**2) / depth**3)
 
     def force(r: NDArray) -> NDArray:
@@ -148,7 +156,11 @@ def _bond_table(term: Term, curve: _Curve, kt: float) -> tuple[Table, tuple[floa
     stiffness = np.maximum(-curve.force([low, high], 1), 0.5 * kt / variance)
 
     def force(r: NDArray) -> NDArray:
-        return curve.force(r.clip(low, high)) + stiffness[0] * np.maximum(low - r, 0) - stiffness[1] * np.maximum(r - high, 0)
+        return (
+            curve.force(r.clip(low, high))
+            + stiffness[0] * np.maximum(low - r, 0)
+            - stiffness[1] * np.maximum(r - high, 0)
+        )
 
     table = _tabulate(term.label, float(f"{max(term.basis.end, 2 * high):.2g}"), term.basis.spacing, force)
     table.energy -= table.energy.min()
@@ -159,10 +171,12 @@ def solve_terms(terms: list[Term], sums: dict[str, Any], kt: float) -> Model:
     """The model from the sums of `ForceMatching`."""
     gram, projection, squared = sums["products"][:-1, :-1], sums["products"][:-1, -1], sums["products"][-1, -1]
     samples = [sums["counts"][k, : SUBDIVISIONS * term.basis.intervals] / SIGHTINGS for k, term in enumerate(terms)]
-    cutoff, warnings = sums["cutoff"], []
+    cutoff = sums["cutoff"]
+    warnings: list[str] = []
     if not gram.any():
         raise InputError(
-            f"force matching: no two sites came between {terms[0].basis.start:g} and the cutoff {cutoff:g} with no other "
+            "force matching: "
+            f"no two sites came between {terms[0].basis.start:g} and the cutoff {cutoff:g} with no other "
             f"closer, in {sums['frames']} frames, so there is nothing to fit. Check these lengths and their units."
         )
 
@@ -183,21 +197,36 @@ def solve_terms(terms: list[Term], sums: dict[str, Any], kt: float) -> Model:
         count, outside = samples[k].sum(), sums["outside"][k] / SIGHTINGS
         fitted = gram[columns, columns].any()
         if outside > (0 if term.is_pair else 1e-3 * count):
-            where, cure = (f"closer than start = {term.basis.start:g}", "Lower `start`") if term.is_pair else (
-                f"outside {term.basis.start:g} to {term.basis.end:g}", "Set `bond_range`")
-            warnings.append(f"{term.label}: {outside:.0f} samples were {where}, and their sites were left out. {cure} to fit them.")
+            where, cure = (
+                (f"closer than start = {term.basis.start:g}", "Lower `start`")
+                if term.is_pair
+                else (f"outside {term.basis.start:g} to {term.basis.end:g}", "Set `bond_range`")
+            )
+            warnings.append(
+                f"{term.label}: {outside:.0f} samples were {where}, and their sites were left out. {cure} to fit them."
+            )
         if term.is_pair:
             density = sums["pair_density"][sums["types"].index(term.name[0]), sums["types"].index(term.name[1])]
             if not fitted and density:
-                warnings.append(f"{term.label} was never seen between {term.basis.start:g} and {cutoff:g}. Its table is a plain wall, not a fit.")
+                warnings.append(
+                    f"{term.label} was never seen between {term.basis.start:g} and {cutoff:g}. "
+                    "Its table is a plain wall, not a fit."
+                )
             model.pairs[term.name], model.trusted[term.name] = _pair_table(
-                term, curve if fitted else None, cutoff, lambda r, density=density: density * ball_volume(r, sums["dimensions"]), kt)  # type: ignore[misc]
+                term, curve if fitted else None, cutoff, density, sums["dimensions"], kt
+            )
         elif fitted:
             model.bonds[term.name], model.trusted[term.name] = _bond_table(term, curve, kt)
         elif outside or count:
-            raise InputError(f"force matching: {term.label} has no usable sample from {term.basis.start:g} to {term.basis.end:g}. Set `bond_range`.")
+            raise InputError(
+                f"force matching: {term.label} has no usable sample from {term.basis.start:g} to {term.basis.end:g}. "
+                "Set `bond_range`."
+            )
         if fitted and count < EDGE_SAMPLES * term.basis.intervals / 10:
-            warnings.append(f"{term.label} has only {count:.0f} samples for {term.basis.intervals} intervals. Sample for longer, or widen the spacing.")
+            warnings.append(
+                f"{term.label} has only {count:.0f} samples for {term.basis.intervals} intervals. "
+                "Sample for longer, or widen the spacing."
+            )
     for warning in warnings:
         log.warning("%s", warning)
     return model

@@ -55,8 +55,9 @@ def parameter_defaults(formula: Callable[..., Any]) -> dict[str, float | None]:
     return {p.name: None if p.default is p.empty else p.default for p in parameters}
 
 
-def checked_parameters(where: str, given: Mapping[str, Any], defaults: Mapping[str, float | None],
-                       optional: Sequence[str] = ()) -> dict[str, float]:
+def checked_parameters(
+    where: str, given: Mapping[str, Any], defaults: Mapping[str, float | None], optional: Sequence[str] = ()
+) -> dict[str, float]:
     if not isinstance(given, Mapping):
         raise InputError(f"{where} must be a table with the keys {', '.join(defaults)}, not {given!r}")
     for name in given:
@@ -78,10 +79,17 @@ def by_type_pair(label: str, entries: Mapping[Any, Any], types: Sequence[str]) -
     pairs: dict[tuple[int, int], Any] = {}
     for key, entry in entries.items():
         text = key_text(key)
-        splits = [tuple(map(str, key))] if isinstance(key, tuple) else [(text[:k], text[k + 1 :]) for k, c in enumerate(text) if c == "-"]
+        splits = (
+            [tuple(map(str, key))]
+            if isinstance(key, tuple)
+            else [(text[:k], text[k + 1 :]) for k, c in enumerate(text) if c == "-"]
+        )
         known = [split for split in splits if len(split) == 2 and set(split) <= set(types)]
         if len(known) != 1:
-            raise InputError(f"{label}: coefficients.{text} does not name a pair of types. Join two of these with '-': {', '.join(types)}.")
+            raise InputError(
+                f"{label}: coefficients.{text} does not name a pair of types. Join two of these with '-': "
+                f"{', '.join(types)}."
+            )
         a, b = sorted(map(types.index, known[0]))
         if (a, b) in pairs:
             raise InputError(f"{label}: the pair {text} is given twice. Remove one.")
@@ -96,17 +104,23 @@ def file_coefficients(system: System, section: str, styles: Sequence[str], label
         return []
     style = found["style"].removesuffix("/opt").removesuffix("/omp").removesuffix("/gpu").removesuffix("/kk")
     if style and not any(style == known or style.startswith(f"{known}/coul") for known in styles):
-        raise InputError(f"{label}: the data file's {section} are for the style {style!r}. Give `coefficients` in the case.")
+        raise InputError(
+            f"{label}: the data file's {section} are for the style {style!r}. Give `coefficients` in the case."
+        )
     return [row.split() for row in found["rows"]]
 
 
-def numbers_named(where: str, words: Sequence[str], names: Sequence[str], optional: Sequence[str] = ()) -> dict[str, float]:
+def numbers_named(
+    where: str, words: Sequence[str], names: Sequence[str], optional: Sequence[str] = ()
+) -> dict[str, float]:
     try:
         if len(names) <= len(words) <= len(names) + len(optional):
             return dict(zip([*names, *optional], map(float, words), strict=False))
     except ValueError:
         pass
-    raise InputError(f"{where} holds '{' '.join(words)}', not the numbers {', '.join(names)}. Give `coefficients` in the case.")
+    raise InputError(
+        f"{where} holds '{' '.join(words)}', not the numbers {', '.join(names)}. Give `coefficients` in the case."
+    )
 
 
 def fingerprint(*arrays: NDArray) -> int:

@@ -12,7 +12,14 @@ from hpccg.compiled.lanes import aligned_zeros, load, store
 from hpccg.compiled.program import Program, evaluate
 from hpccg.compiled.vector import W
 from hpccg.errors import InputError, positive, suggest
-from hpccg.forces.base import Coefficients, Force, checked_parameters, file_coefficients, numbers_named, parameter_defaults
+from hpccg.forces.base import (
+    Coefficients,
+    Force,
+    checked_parameters,
+    file_coefficients,
+    numbers_named,
+    parameter_defaults,
+)
 from hpccg.neighbours.lists import Lists
 from hpccg.system.system import System
 
@@ -20,8 +27,15 @@ BLOCK = 16 * W
 
 
 @kernel
-def _add_bond_forces(force_over_r: Any, numbers: NDArray, position: NDArray, ends: NDArray, kinds: NDArray,
-                     scratch: NDArray, force: NDArray) -> None:
+def _add_bond_forces(
+    force_over_r: Any,
+    numbers: NDArray,
+    position: NDArray,
+    ends: NDArray,
+    kinds: NDArray,
+    scratch: NDArray,
+    force: NDArray,
+) -> None:
     for first in range(0, len(ends), BLOCK):
         count = min(BLOCK, len(ends) - first)
         for k in range(count):
@@ -68,7 +82,10 @@ class BondForce(Force):
         """An entry for each bond type. Those that are not `covered` get a stand-in, and no force."""
         names = system.term_types["bonds"]
         if not entries:
-            raise InputError(f"{self.label()}: no coefficients for bond type {names[0]}. Add `coefficients.{names[0]} = {{ {example} }}`.")
+            raise InputError(
+                f"{self.label()}: no coefficients for bond type {names[0]}. "
+                f"Add `coefficients.{names[0]} = {{ {example} }}`."
+            )
         self.covered = np.array([k in entries for k in range(len(names))])
         return [entries.get(k, next(iter(entries.values()))) for k in range(len(names))]
 
@@ -129,7 +146,10 @@ class BondPotential(BondForce):
 
     def __init__(self, coefficients: Coefficients | None = None) -> None:
         self._names = parameter_defaults(self.energy)
-        self._given = {key: checked_parameters(f"coefficients.{key}", entry, self._names) for key, entry in (coefficients or {}).items()}
+        self._given = {
+            key: checked_parameters(f"coefficients.{key}", entry, self._names)
+            for key, entry in (coefficients or {}).items()
+        }
 
     def _limit(self) -> NDArray:
         return np.full(len(self.covered), np.inf)
@@ -137,7 +157,9 @@ class BondPotential(BondForce):
     def _formulas(self, system: System) -> tuple[Formula, Formula]:
         entries = self._by_bond_type(system, self._given)
         for words in [] if entries else file_coefficients(system, "Bond Coeffs", self._lammps_styles, self.label()):
-            entries[int(words[0]) - 1] = numbers_named(f"{self.label()}: Bond Coeffs {words[0]}", words[1:], list(self._names))
+            entries[int(words[0]) - 1] = numbers_named(
+                f"{self.label()}: Bond Coeffs {words[0]}", words[1:], list(self._names)
+            )
         rows = self._for_every_type(system, entries, ", ".join(f"{name} = ..." for name in self._names))
         self._values = {name: np.array([row[name] for row in rows]) for name in self._names}
         self._shortest, self._longest = np.zeros(len(rows)), self._limit()
@@ -145,8 +167,11 @@ class BondPotential(BondForce):
         return energy, -derivative(energy)
 
     def settings(self) -> dict[str, Any]:
-        return {"kind": self.label(), "coefficients": self.covered.tolist(),
-                **{f"coefficients.{name}": values.tolist() for name, values in self._values.items()}}
+        return {
+            "kind": self.label(),
+            "coefficients": self.covered.tolist(),
+            **{f"coefficients.{name}": values.tolist() for name, values in self._values.items()},
+        }
 
 
 class HarmonicBond(BondPotential):

@@ -27,7 +27,10 @@ class ForceField:
         system.require_finite("position")
         if not system.size:
             raise InputError("the system has no particles")
-        self.system, self.forces = system, [copy.copy(force) for force in forces]  # the originals may serve other systems
+        self.system, self.forces = (
+            system,
+            [copy.copy(force) for force in forces],
+        )  # the originals may serve other systems
         for force in self.forces:
             force.bind(system)
         self._pair_forces = [force for force in self.forces if force.cutoff]
@@ -99,4 +102,8 @@ def default_skin(system: System, cutoff: float) -> float:
     """Short-ranged forces are cheap beside a list build, so they get a wider skin."""
     if not cutoff:
         return 0.25 * system.box.half_width
-    return min(0.45 * system.spacing, 0.45 * cutoff) if system.units.name == "lj" else min(system.units.skin, 0.45 * cutoff)
+    return (
+        min(0.45 * system.spacing, 0.45 * cutoff)
+        if system.units.name == "lj"
+        else min(system.units.skin, 0.45 * cutoff)
+    )

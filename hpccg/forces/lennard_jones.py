@@ -31,8 +31,16 @@ class LennardJones(PairPotential):
     def energy(r: Any, epsilon: Any, sigma: Any) -> Any:
         return 4 * epsilon * ((sigma / r) ** 12 - (sigma / r) ** 6)
 
-    def __init__(self, coefficients: Coefficients | None = None, *, cutoff: float, shift: bool = False,
-                 force_shift: bool = False, tail: bool = False, mixing: str = "geometric") -> None:
+    def __init__(
+        self,
+        coefficients: Coefficients | None = None,
+        *,
+        cutoff: float,
+        shift: bool = False,
+        force_shift: bool = False,
+        tail: bool = False,
+        mixing: str = "geometric",
+    ) -> None:
         super().__init__(coefficients, cutoff=cutoff, shift=shift, force_shift=force_shift, tail=tail)
         self._mixing = one_of("mixing", mixing, _MIXED_LENGTH)
 
@@ -58,7 +66,10 @@ class LennardJones(PairPotential):
 
     def _mix(self, first: dict[str, float], second: dict[str, float]) -> dict[str, float]:
         length = _MIXED_LENGTH[self._mixing]
-        mixed = {"epsilon": math.sqrt(first["epsilon"] * second["epsilon"]), "sigma": length(first["sigma"], second["sigma"])}
+        mixed = {
+            "epsilon": math.sqrt(first["epsilon"] * second["epsilon"]),
+            "sigma": length(first["sigma"], second["sigma"]),
+        }
         if self._mixing == "sixthpower" and mixed["sigma"]:
             mixed["epsilon"] *= (first["sigma"] * second["sigma"]) ** 3 / mixed["sigma"] ** 6
         if "cutoff" in first or "cutoff" in second:

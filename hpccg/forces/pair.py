@@ -11,7 +11,15 @@ from numpy.typing import NDArray
 from hpccg.compiled.formula import Formula, R, as_formula, derivative, value_at, where
 from hpccg.compiled.program import Program
 from hpccg.errors import InputError, positive
-from hpccg.forces.base import Coefficients, Force, by_type_pair, checked_parameters, fingerprint, key_text, parameter_defaults
+from hpccg.forces.base import (
+    Coefficients,
+    Force,
+    by_type_pair,
+    checked_parameters,
+    fingerprint,
+    key_text,
+    parameter_defaults,
+)
 from hpccg.forces.pair_loop import add_pair_forces, measure_pairs
 from hpccg.neighbours.lists import Lists
 from hpccg.system.system import System
@@ -48,7 +56,9 @@ class PairForce(Force):
         sums = np.zeros(7)
         for distance, pairs in lists.pairs.items():
             energy, force = self._programs[distance]
-            measure_pairs(energy, energy.numbers, force, force.numbers, lists.clusters.x, lists.clusters.types, *pairs, sums)
+            measure_pairs(
+                energy, energy.numbers, force, force.numbers, lists.clusters.x, lists.clusters.types, *pairs, sums
+            )
         return sums
 
     def explain(self, lists: Lists, row: int) -> tuple[float, str] | None:
@@ -66,7 +76,8 @@ class PairForce(Force):
             return None
         first, second = sorted((ids[row], ids[other]))
         return 0.9 - 0.4 * r / cutoff, (
-            f"particles {first} and {second} overlap: they are {r:.3g} apart{self._too_close(types[row], types[other], r)}. "
+            f"particles {first} and {second} overlap: "
+            f"they are {r:.3g} apart{self._too_close(types[row], types[other], r)}. "
             "Remove the overlap (`push_off` under [system] does that), or reduce dt."
         )
 
@@ -91,7 +102,7 @@ class PairPotential(PairForce):
         Morse({("A", "A"): dict(depth=1.0, alpha=2.0, r0=1.1)}, cutoff=3.0)
 
     Args:
-        coefficients: for each pair of types, ("A", "B") or "A-B", the formula's parameters and, if it differs, `cutoff`.
+        coefficients: for each pair of types, ("A", "B") or "A-B", the formula's parameters and optionally a `cutoff`.
         cutoff: the range (length).
         shift: subtract U(cutoff).
         force_shift: subtract U(cutoff) + (r - cutoff) U'(cutoff), so that the force too ends at 0.
@@ -100,14 +111,23 @@ class PairPotential(PairForce):
 
     energy: ClassVar[Any]
 
-    def __init__(self, coefficients: Coefficients | None = None, *, cutoff: float, shift: bool = False,
-                 force_shift: bool = False, tail: bool = False) -> None:
+    def __init__(
+        self,
+        coefficients: Coefficients | None = None,
+        *,
+        cutoff: float,
+        shift: bool = False,
+        force_shift: bool = False,
+        tail: bool = False,
+    ) -> None:
         self.cutoff = self._default_cutoff = positive("cutoff", cutoff)
         if tail and (shift or force_shift):
             raise InputError("tail corrects the plain truncated potential, so it cannot go with a shift. Turn one off.")
         self._shift, self._force_shift, self._tail = shift, force_shift, tail
         self._names = parameter_defaults(self.energy)
-        self._given = {key: self._checked(f"coefficients.{key_text(key)}", entry) for key, entry in (coefficients or {}).items()}
+        self._given = {
+            key: self._checked(f"coefficients.{key_text(key)}", entry) for key, entry in (coefficients or {}).items()
+        }
 
     def _checked(self, where: str, entry: Mapping[str, Any]) -> dict[str, float]:
         values = checked_parameters(where, entry, self._names, ["cutoff"])
@@ -121,13 +141,17 @@ class PairPotential(PairForce):
         pairs = by_type_pair(self.label(), self._given, system.types)
         self._complete(system, pairs)
         count = len(system.types)
-        like_first = sorted(itertools.combinations_with_replacement(range(count), 2), key=lambda pair: pair[0] != pair[1])
+        like_first = sorted(
+            itertools.combinations_with_replacement(range(count), 2), key=lambda pair: pair[0] != pair[1]
+        )
         for a, b in like_first:
             if present[a, b] and (a, b) not in pairs:
                 example = ", ".join(f"{name} = ..." for name in self._names)
                 raise self._missing(a, b, f"Add `coefficients.{system.types[a]}-{system.types[b]} = {{ {example} }}`.")
         stand_in = next(entry for pair, entry in pairs.items() if present[pair])  # for types that no particle has
-        entries = [[pairs[min(a, b), max(a, b)] if present[a, b] else stand_in for b in range(count)] for a in range(count)]
+        entries = [
+            [pairs[min(a, b), max(a, b)] if present[a, b] else stand_in for b in range(count)] for a in range(count)
+        ]
         self._values = {name: np.array([[entry[name] for entry in row] for row in entries]) for name in self._names}
         self._cutoffs = np.array([[entry.get("cutoff", self._default_cutoff) for entry in row] for row in entries])
         energy = as_formula(self.energy(R, **self._values))
@@ -158,7 +182,11 @@ class PairPotential(PairForce):
     def settings(self) -> dict[str, Any]:
         probes = self._cutoffs * np.linspace(0.3, 1.0, 8)[:, None, None]
         return {
-            "kind": self.label(), "cutoff": self._cutoffs.tolist(), "shift": self._shift, "force_shift": self._force_shift,
-            "tail": self._tail, **{f"coefficients.{name}": values.tolist() for name, values in self._values.items()},
+            "kind": self.label(),
+            "cutoff": self._cutoffs.tolist(),
+            "shift": self._shift,
+            "force_shift": self._force_shift,
+            "tail": self._tail,
+            **{f"coefficients.{name}": values.tolist() for name, values in self._values.items()},
             "formula": fingerprint(value_at(as_formula(self.energy(R, **self._values)), probes)),
         }

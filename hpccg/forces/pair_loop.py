@@ -13,8 +13,16 @@ from hpccg.neighbours.clusters import at
 
 
 @kernel
-def add_pair_forces(force_over_r: Any, numbers: NDArray, x: NDArray, f: NDArray, types: NDArray, slots: NDArray,
-                    starts: NDArray, entries: NDArray) -> None:
+def add_pair_forces(
+    force_over_r: Any,
+    numbers: NDArray,
+    x: NDArray,
+    f: NDArray,
+    types: NDArray,
+    slots: NDArray,
+    starts: NDArray,
+    entries: NDArray,
+) -> None:
     """f_i += g(r) (x_i - x_j) and f_j -= the same, with g = -U'(r) / r."""
     for row in range(len(slots)):
         i, kind = at(slots[row]), types[slots[row]]
@@ -35,8 +43,18 @@ def add_pair_forces(force_over_r: Any, numbers: NDArray, x: NDArray, f: NDArray,
 
 
 @kernel
-def measure_pairs(energy: Any, energy_numbers: NDArray, force_over_r: Any, numbers: NDArray, x: NDArray, types: NDArray,
-                  slots: NDArray, starts: NDArray, entries: NDArray, sums: NDArray) -> None:
+def measure_pairs(
+    energy: Any,
+    energy_numbers: NDArray,
+    force_over_r: Any,
+    numbers: NDArray,
+    x: NDArray,
+    types: NDArray,
+    slots: NDArray,
+    starts: NDArray,
+    entries: NDArray,
+    sums: NDArray,
+) -> None:
     """Add the energy, and the virial's xx, yy, zz, xy, xz and yz, to `sums`."""
     u = xx = yy = zz = xy = xz = yz = splat(0.0)
     for row in range(len(slots)):

@@ -25,8 +25,14 @@ class Table:
     from the end intervals. `name` appears in messages.
     """
 
-    def __init__(self, r: ArrayLike, energy: ArrayLike, force: ArrayLike, force_slopes: Sequence[float] | None = None,
-                 name: str = "table") -> None:
+    def __init__(
+        self,
+        r: ArrayLike,
+        energy: ArrayLike,
+        force: ArrayLike,
+        force_slopes: Sequence[float] | None = None,
+        name: str = "table",
+    ) -> None:
         self.r, self.energy, self.force = (np.array(values, float) for values in (r, energy, force))
         self.name, self._force_slopes = name, force_slopes
         if self.r.ndim != 1 or len(self.r) < 2 or not self.r.shape == self.energy.shape == self.force.shape:
@@ -59,7 +65,11 @@ class Table:
         for curve in self._splines():
             value, slope = curve(grid), curve(grid, 1) * span / count
             rise = np.diff(value)
-            pieces.append(np.column_stack([value[:-1], slope[:-1], 3 * rise - 2 * slope[:-1] - slope[1:], slope[:-1] + slope[1:] - 2 * rise]))
+            pieces.append(
+                np.column_stack(
+                    [value[:-1], slope[:-1], 3 * rise - 2 * slope[:-1] - slope[1:], slope[:-1] + slope[1:] - 2 * rise]
+                )
+            )
         return pieces
 
     def _warn_if_inconsistent(self) -> None:
@@ -106,7 +116,10 @@ class PairTable(PairForce):
         self._limit = None if cutoff is None else positive("cutoff", cutoff)
         for table in self._given.values():
             if self._limit and not table.r[0] < self._limit <= table.r[-1] * (1 + 1e-9):
-                raise InputError(f"cutoff {cutoff:g} is outside {table.name}, which runs from {table.r[0]:g} to {table.r[-1]:g}. Change the cutoff, or leave it out.")
+                raise InputError(
+                    f"cutoff {cutoff:g} is outside {table.name}, which runs from {table.r[0]:g} to {table.r[-1]:g}. "
+                    "Change the cutoff, or leave it out."
+                )
 
     def _formulas(self, system: System, present: NDArray) -> tuple[Formula, Formula]:
         pairs = by_type_pair(self.label(), self._given, system.types)
@@ -114,7 +127,11 @@ class PairTable(PairForce):
         self._which = np.zeros(present.shape, np.int64)
         for a, b in np.argwhere(np.triu(present)).tolist():
             if (a, b) not in pairs:
-                raise self._missing(a, b, f'Add `coefficients.{system.types[a]}-{system.types[b]} = {{ file = "...", keyword = "..." }}`.')
+                raise self._missing(
+                    a,
+                    b,
+                    f'Add `coefficients.{system.types[a]}-{system.types[b]} = {{ file = "...", keyword = "..." }}`.',
+                )
             if pairs[a, b] not in self._tables:
                 self._tables.append(pairs[a, b])
             self._which[a, b] = self._which[b, a] = self._tables.index(pairs[a, b])
@@ -126,7 +143,11 @@ class PairTable(PairForce):
         return f", and {table.name} only starts at {table.r[0]:g}" if r < table.r[0] else ""
 
     def settings(self) -> dict[str, Any]:
-        return {"kind": self.kind, "cutoff": self._cutoffs.tolist(), "coefficients": [_fingerprints(self._tables), self._which.tolist()]}
+        return {
+            "kind": self.kind,
+            "cutoff": self._cutoffs.tolist(),
+            "coefficients": [_fingerprints(self._tables), self._which.tolist()],
+        }
 
 
 class BondTable(BondForce):
@@ -138,7 +159,9 @@ class BondTable(BondForce):
         self._given = _checked_tables(coefficients)
 
     def _formulas(self, system: System) -> tuple[Formula, Formula]:
-        self._tables = self._for_every_type(system, self._by_bond_type(system, self._given), 'file = "...", keyword = "..."')
+        self._tables = self._for_every_type(
+            system, self._by_bond_type(system, self._given), 'file = "...", keyword = "..."'
+        )
         self._shortest, self._longest = np.array([table.r[[0, -1]] for table in self._tables]).T
         return _splines(self._tables, np.arange(len(self._tables)))
 

@@ -30,8 +30,15 @@ class Checkpoint:
         overwrite: without `restart`, replace a file that is already there.
     """
 
-    def __init__(self, file: PathLike, every: int | None = None, *, restart: bool = False,
-                 walltime: float | None = None, overwrite: bool = False) -> None:
+    def __init__(
+        self,
+        file: PathLike,
+        every: int | None = None,
+        *,
+        restart: bool = False,
+        walltime: float | None = None,
+        overwrite: bool = False,
+    ) -> None:
         self.path = Path(file)
         self.previous = self.path.with_name(f"{self.path.stem}.prev{self.path.suffix}")
         self.every = None if every is None else whole("every", every)

@@ -1,8 +1,8 @@
 """The checkpoint file: every column of the particles, and a tree of state, in HDF5 with checksums.
 
-    /header            JSON: the system, and the state with each array replaced by a reference and its checksum
-    /arrays/N          those arrays; `blocks` among them has (first row, rows, rank, checksum) for each block
-    /particles/NAME    the columns, in the order of the ranks and of their rows
+/header            JSON: the system, and the state with each array replaced by a reference and its checksum
+/arrays/N          those arrays; `blocks` among them has (first row, rows, rank, checksum) for each block
+/particles/NAME    the columns, in the order of the ranks and of their rows
 """
 
 import json
@@ -54,8 +54,15 @@ def write_checkpoint(path: Path, shown_as: Path, system: System, state: dict[str
     comm, columns = system.comm, dict(system.particles)
     count = system.particles.count
     offset = comm.offset(count)
-    own_blocks = [(offset + k, min(BLOCK_ROWS, count - k), comm.rank, checksum_of(*(values[k : k + BLOCK_ROWS] for values in columns.values())))
-                  for k in range(0, count, BLOCK_ROWS)]
+    own_blocks = [
+        (
+            offset + k,
+            min(BLOCK_ROWS, count - k),
+            comm.rank,
+            checksum_of(*(values[k : k + BLOCK_ROWS] for values in columns.values())),
+        )
+        for k in range(0, count, BLOCK_ROWS)
+    ]
     blocks = np.array([block for part in comm.in_turn(own_blocks) for block in part], np.int64)
 
     def lay_out() -> None:
@@ -65,24 +72,52 @@ def write_checkpoint(path: Path, shown_as: Path, system: System, state: dict[str
             if isinstance(value, np.generic):
                 return value.item()
             if not isinstance(value, np.ndarray) or value.dtype.kind not in "biufc":
-                raise InputError(f"a checkpoint cannot hold {type(value).__name__}. Keep state as numbers, text, lists, dicts and arrays.")
+                raise InputError(
+                    f"a checkpoint cannot hold {type(value).__name__}. "
+                    "Keep state as numbers, text, lists, dicts and arrays."
+                )
             arrays.append(value)
             return {"$array": len(arrays) - 1, "checksum": checksum_of(value)}
 
         described = {name: getattr(system, name) for name in _SYSTEM_FIELDS}
-        described |= {"box": system.box.arguments(), "units": system.units.name, "types": system.types, "size": system.size}
-        header = json.dumps({"system": described, "columns": list(columns), "ranks": comm.size, "blocks": blocks, "state": state,
-                             "program": __version__}, default=refer).encode()
+        described |= {
+            "box": system.box.arguments(),
+            "units": system.units.name,
+            "types": system.types,
+            "size": system.size,
+        }
+        header = json.dumps(
+            {
+                "system": described,
+                "columns": list(columns),
+                "ranks": comm.size,
+                "blocks": blocks,
+                "state": state,
+                "program": __version__,
+            },
+            default=refer,
+        ).encode()
         row_bytes = sum(values.itemsize * math.prod(values.shape[1:]) for values in columns.values())
         with writing(shown_as):
-            reserve(path, 0, system.size * row_bytes + len(header) + sum(array.nbytes + 1024 for array in arrays) + 2**15)
-            with hdf5.open_file(path, "w", libver=("v108", "v108")) as file:  # these headers have checksums of their own
-                file.attrs.update(format=np.bytes_(FORMAT), format_version=FORMAT_VERSION, step=system.step, checksum=zlib.crc32(header))
+            reserve(
+                path, 0, system.size * row_bytes + len(header) + sum(array.nbytes + 1024 for array in arrays) + 2**15
+            )
+            with hdf5.open_file(
+                path, "w", libver=("v108", "v108")
+            ) as file:  # these headers have checksums of their own
+                file.attrs.update(
+                    format=np.bytes_(FORMAT),
+                    format_version=FORMAT_VERSION,
+                    step=system.step,
+                    checksum=zlib.crc32(header),
+                )
                 file["header"] = np.frombuffer(header, np.uint8)
                 for k, array in enumerate(arrays):
                     file[f"arrays/{k}"] = array
                 for name, values in columns.items():
-                    hdf5.create_dataset(file.require_group("particles"), name, (system.size, *values.shape[1:]), values.dtype)
+                    hdf5.create_dataset(
+                        file.require_group("particles"), name, (system.size, *values.shape[1:]), values.dtype
+                    )
             reserve(path, 0, path.stat().st_size)
 
     comm.on_root(lay_out)
@@ -112,7 +147,9 @@ def _checked(path: Path) -> Iterator[None]:
 
 def _read_header(path: Path, file: Any) -> dict[str, Any]:
     if file.attrs["format_version"] > FORMAT_VERSION:
-        raise InputError(f"{path} has format version {file.attrs['format_version']}, from a newer hpccg. Upgrade to read it.")
+        raise InputError(
+            f"{path} has format version {file.attrs['format_version']}, from a newer hpccg. Upgrade to read it."
+        )
     text = file["header"][()].tobytes()
     if zlib.crc32(text) != file.attrs["checksum"]:
         raise ValueError("the header's checksum is wrong")
@@ -148,7 +185,9 @@ def read_checkpoint(comm: Comm, path: Path) -> Saved:
         for block, end in zip(blocks, np.cumsum(blocks[:, 1]), strict=True):
             for name, values in _read_block(file, header, block).items():
                 columns[name][end - len(values) : end] = values
-    system = System(comm, Box(**described["box"]), units_named(described["units"]), described["types"], {"id": columns.pop("id")})
+    system = System(
+        comm, Box(**described["box"]), units_named(described["units"]), described["types"], {"id": columns.pop("id")}
+    )
     for name in list(columns):  # one at a time, so that only one is ever held twice
         system.particles[name] = columns.pop(name)
     for name in _SYSTEM_FIELDS:
@@ -161,9 +200,14 @@ def read_frames(path: Path) -> Frames:
     with _checked(path), hdf5.open_file(path) as file:
         header = _read_header(path, file)
         described = header["system"]
-        frame = Header(Box(**described["box"]), described["size"], units=described["units"], types=described["types"],
-                       length_unit="Angstrom" if described["units"] == "real" else None,
-                       **{name: described[name] for name in _SYSTEM_FIELDS})
+        frame = Header(
+            Box(**described["box"]),
+            described["size"],
+            units=described["units"],
+            types=described["types"],
+            length_unit="Angstrom" if described["units"] == "real" else None,
+            **{name: described[name] for name in _SYSTEM_FIELDS},
+        )
 
         def chunks() -> Chunks:
             with _checked(path):
@@ -171,6 +215,9 @@ def read_frames(path: Path) -> Frames:
                     columns = _read_block(file, header, block)
                     for kind in frame.term_types:
                         yield kind, {"rows": term_rows(kind, columns.pop(kind))}
-                    yield "particles", {name: values for name, values in columns.items() if name not in ("listed_at", "special")}
+                    yield (
+                        "particles",
+                        {name: values for name, values in columns.items() if name not in ("listed_at", "special")},
+                    )
 
         yield frame, Body(chunks())

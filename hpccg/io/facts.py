@@ -17,7 +17,11 @@ class MismatchError(InputError):
 
 def plain(value: Any) -> Any:
     """The value as it comes back from a checkpoint."""
-    return json.loads(json.dumps(value, default=lambda item: item.tolist() if isinstance(item, np.ndarray | np.generic) else str(item)))
+    return json.loads(
+        json.dumps(
+            value, default=lambda item: item.tolist() if isinstance(item, np.ndarray | np.generic) else str(item)
+        )
+    )
 
 
 def _differences(key: str, old: Any, new: Any) -> Iterator[tuple[str, Any, Any]]:

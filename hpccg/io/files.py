@@ -33,10 +33,15 @@ def writing(path: Path) -> Iterator[None]:
         reason = os.strerror(error.errno) if error.errno else str(error)
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise SimulationError(
-                f"cannot write {path}: the disk is full or a quota is reached ({reason}). The last checkpoint, if there "
+                f"cannot write {path}: the disk is full or a quota is reached ({reason}). "
+                "The last checkpoint, if there "
                 "is one, is intact: free some space, and go on with --restart."
             ) from None
-        kind = InputError if error.errno in (errno.EACCES, errno.ENOENT, errno.EROFS, errno.EISDIR, errno.ENOTDIR, errno.EEXIST) else SimulationError
+        kind = (
+            InputError
+            if error.errno in (errno.EACCES, errno.ENOENT, errno.EROFS, errno.EISDIR, errno.ENOTDIR, errno.EEXIST)
+            else SimulationError
+        )
         raise kind(f"cannot write {path}: {reason}. Check the folder and its permissions.") from None
 
 
@@ -145,7 +150,9 @@ class Lock:
         deadline = time.monotonic() + LOCK_SECONDS
         while self._is_taken():
             if time.monotonic() > deadline:
-                raise InputError(f"another job is writing to {what}. Wait for it to end, or choose another folder with --out.")
+                raise InputError(
+                    f"another job is writing to {what}. Wait for it to end, or choose another folder with --out."
+                )
             time.sleep(0.05)
 
     def _is_taken(self) -> bool:
@@ -189,10 +196,18 @@ def toml_text(table: Mapping[str, Any]) -> str:
         return item
 
     def section(entries: Mapping[str, Any]) -> dict[str, Any]:
-        return {key: {name: inline(entry) for name, entry in value.items()} if key == "coefficients" else inline(value)
-                for key, value in entries.items()}
+        return {
+            key: {name: inline(entry) for name, entry in value.items()} if key == "coefficients" else inline(value)
+            for key, value in entries.items()
+        }
 
-    return tomlkit.dumps({
-        key: [section(entry) for entry in value] if isinstance(value, list) else section(value) if isinstance(value, Mapping) else value
-        for key, value in table.items()
-    })
+    return tomlkit.dumps(
+        {
+            key: [section(entry) for entry in value]
+            if isinstance(value, list)
+            else section(value)
+            if isinstance(value, Mapping)
+            else value
+            for key, value in table.items()
+        }
+    )

@@ -21,11 +21,27 @@ from hpccg.system.units import KILOJOULES_PER_KILOCALORIE
 _AVOGADRO = 6.02214076e23
 # In Å, fs, kcal and g/mol.
 _UNITS = {
-    "Angstrom": 1.0, "angstrom": 1.0, "A": 1.0, "Å": 1.0, "nm": 10.0, "pm": 0.01, "m": 1e10,
-    "fs": 1.0, "ps": 1e3, "ns": 1e6, "s": 1e15,
-    "kcal": 1.0, "kJ": 1 / KILOJOULES_PER_KILOCALORIE, "J": 1e-3 / KILOJOULES_PER_KILOCALORIE,
-    "eV": 1.602176634e-22 / KILOJOULES_PER_KILOCALORIE, "mol": _AVOGADRO,
-    "u": 1.0, "amu": 1.0, "Da": 1.0, "g": _AVOGADRO, "kg": 1e3 * _AVOGADRO,
+    "Angstrom": 1.0,
+    "angstrom": 1.0,
+    "A": 1.0,
+    "Å": 1.0,
+    "nm": 10.0,
+    "pm": 0.01,
+    "m": 1e10,
+    "fs": 1.0,
+    "ps": 1e3,
+    "ns": 1e6,
+    "s": 1e15,
+    "kcal": 1.0,
+    "kJ": 1 / KILOJOULES_PER_KILOCALORIE,
+    "J": 1e-3 / KILOJOULES_PER_KILOCALORIE,
+    "eV": 1.602176634e-22 / KILOJOULES_PER_KILOCALORIE,
+    "mol": _AVOGADRO,
+    "u": 1.0,
+    "amu": 1.0,
+    "Da": 1.0,
+    "g": _AVOGADRO,
+    "kg": 1e3 * _AVOGADRO,
 }
 
 
@@ -39,7 +55,10 @@ def _to_real(path: Path, name: str, unit: str) -> float:
         for word in part.split():
             match = re.fullmatch(r"([^\d+-]+)([+-]?\d)?", word)
             if not match or match[1] not in _UNITS:
-                raise InputError(f"{path}: the unit {unit!r} of {name} is not known. Those known are built from: {', '.join(_UNITS)}.")
+                raise InputError(
+                    f"{path}: the unit {unit!r} of {name} is not known. Those known are built from: "
+                    f"{', '.join(_UNITS)}."
+                )
             factor *= _UNITS[match[1]] ** (int(match[2] or 1) * (-1 if k else 1))
     return float(f"{factor:.15g}")
 
@@ -74,7 +93,9 @@ def _reading(path: Path) -> Iterator[None]:
     except HpccgError:
         raise
     except hdf5.ERRORS as error:
-        raise InputError(f"{path} is not a complete H5MD file ({error}). If a killed job wrote it, --restart repairs it.") from None
+        raise InputError(
+            f"{path} is not a complete H5MD file ({error}). If a killed job wrote it, --restart repairs it."
+        ) from None
 
 
 def read_frames(path: Path) -> Frames:
@@ -91,7 +112,11 @@ def read_frames(path: Path) -> Frames:
         elements = {column: _Element(group[name]) for column, name in names.items() if name in group}
         position, edges = elements["position"], _Element(group["box/edges"])
         origin = next((_Element(group["box"][name]) for name in ("origin", "offset") if name in group["box"]), None)
-        scale = {name: _to_real(path, name, element.unit) for name, element in elements.items() if element.unit and name in ("position", "velocity", "force", "mass")}
+        scale = {
+            name: _to_real(path, name, element.unit)
+            for name, element in elements.items()
+            if element.unit and name in ("position", "velocity", "force", "mass")
+        }
         for name in elements.keys() & {"velocity", "force"} - scale.keys() if scale else ():
             raise InputError(f"{path}: position has a unit but {name} has none. Add its `unit` attribute.")
         clock = group["position"].get("time") if position.timed else None
@@ -102,17 +127,32 @@ def read_frames(path: Path) -> Frames:
         boundary = [_text(kind) == "periodic" for kind in group["box"].attrs.get("boundary", [])]
         for frame in range(len(position.values) if position.timed else 1):
             step = int(position.steps[frame]) if position.steps is not None else frame
-            cell = np.array(edges.values[edges.index(frame, step) or (() if not edges.timed else (0,))], float) * box_scale
+            cell = (
+                np.array(edges.values[edges.index(frame, step) or (() if not edges.timed else (0,))], float) * box_scale
+            )
             corner = np.array(origin.values[origin.index(frame, step)], float) * box_scale if origin else None
             box, rotation = _box(cell, corner, (boundary + [True] * 3)[:3], ours.get("dimensions"))
             header = Header(
-                box, position.values.shape[-2], step, 0.0 if times is None else float(times[frame]),
-                ours.get("units") or ("real" if position.unit else None), position.unit, scale, "id" in elements,
-                list(ours.get("types", [])), term_types=ours.get("term_types", {}), coefficients=ours.get("coefficients", {}),
-                special=ours.get("special"), images_known=ours.get("images_known", True),
+                box,
+                position.values.shape[-2],
+                step,
+                0.0 if times is None else float(times[frame]),
+                ours.get("units") or ("real" if position.unit else None),
+                position.unit,
+                scale,
+                "id" in elements,
+                list(ours.get("types", [])),
+                term_types=ours.get("term_types", {}),
+                coefficients=ours.get("coefficients", {}),
+                special=ours.get("special"),
+                images_known=ours.get("images_known", True),
                 share=(frame + 1) / len(position.values),
             )
-            at = {name: (element.values, index) for name, element in elements.items() if (index := element.index(frame, step)) is not None}
+            at = {
+                name: (element.values, index)
+                for name, element in elements.items()
+                if (index := element.index(frame, step)) is not None
+            }
             yield header, Body(_chunks(path, file, header, at, rotation, bool(ours)))
 
 
@@ -122,13 +162,15 @@ def _box(cell: NDArray, corner: NDArray | None, periodic: list[bool], dimensions
         cell, dimensions = np.pad(cell, (0, 1)) + np.diag([0, 0, 1]), 2
         corner = np.append(np.zeros(2) if corner is None else corner, -0.5)
     box, rotation = box_from_vectors(cell, corner, periodic)
-    return Box(**box.arguments() | {"dimensions": dimensions or 3}), rotation
+    return box.with_dimensions(dimensions or 3), rotation
 
 
 def _chunks(path: Path, file: Any, header: Header, sources: dict[str, Any], rotation: NDArray, ours: bool) -> Chunks:
     with _reading(path):
         for first in range(0, header.count, CHUNK_ROWS):
-            columns = {name: values[(*index, slice(first, first + CHUNK_ROWS))] for name, (values, index) in sources.items()}
+            columns = {
+                name: values[(*index, slice(first, first + CHUNK_ROWS))] for name, (values, index) in sources.items()
+            }
             count = len(columns["position"])
             for name in columns.keys() & {"position", "velocity", "force", "image"}:
                 padded = np.pad(columns[name], ((0, 0), (0, 3 - columns[name].shape[1])))
@@ -144,4 +186,7 @@ def _chunks(path: Path, file: Any, header: Header, sources: dict[str, Any], rota
         for kind in header.term_types:
             ids, types = file[f"connectivity/{kind}"], file[f"parameters/{kind}_types"]
             for first in range(0, len(ids), CHUNK_ROWS):
-                yield kind, {"rows": np.column_stack([types[first : first + CHUNK_ROWS], ids[first : first + CHUNK_ROWS]])}
+                yield (
+                    kind,
+                    {"rows": np.column_stack([types[first : first + CHUNK_ROWS], ids[first : first + CHUNK_ROWS]])},
+                )

@@ -4,7 +4,6 @@ import json
 import math
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,8 +20,16 @@ from hpccg.version import __version__
 FORMAT_VERSION = 1
 GROUP = "particles/trajectory"
 STATIC = {"id": "id", "type": "species", "mass": "mass", "molecule": "molecule", "charge": "charge"}
-REAL_UNITS = {"position": "Angstrom", "velocity": "Angstrom fs-1", "force": "kcal mol-1 Angstrom-1", "box/edges": "Angstrom",
-              "box/origin": "Angstrom", "time": "fs", "mass": "u", "charge": "e"}
+REAL_UNITS = {
+    "position": "Angstrom",
+    "velocity": "Angstrom fs-1",
+    "force": "kcal mol-1 Angstrom-1",
+    "box/edges": "Angstrom",
+    "box/origin": "Angstrom",
+    "time": "fs",
+    "mass": "u",
+    "charge": "e",
+}
 CHUNK_BYTES, CHUNK_PARTICLES = 2**18, 2**22
 SLACK_BYTES = 2**16  # for the B-trees
 FLUSH_STEPS = 1000
@@ -38,14 +45,23 @@ class TrajectoryWriter(OutputFile):
         overwrite: replace a file that is already there.
     """
 
-    def __init__(self, file: PathLike, *, columns: Sequence[str] = ("velocity", "force"), precision: str = "double",
-                 overwrite: bool = False) -> None:
+    def __init__(
+        self,
+        file: PathLike,
+        *,
+        columns: Sequence[str] = ("velocity", "force"),
+        precision: str = "double",
+        overwrite: bool = False,
+    ) -> None:
         super().__init__(file, overwrite)
         self._columns = [one_of("columns", name, ("position", "image", "velocity", "force")) for name in columns]
-        self._real = np.dtype(np.float64 if one_of("precision", precision, ("double", "single")) == "double" else np.float32)
+        self._real = np.dtype(
+            np.float64 if one_of("precision", precision, ("double", "single")) == "double" else np.float32
+        )
         self._shared: hdf5.SharedFile | None = None
         self._flushed_at = -math.inf
-        self._frames, self._snapshot = 0, None
+        self._frames = self._snapshot_frames = 0
+        self._snapshot: dict[str, Any] | None = None
         self.as_stored = False  # for conversions: no wrapping, and no image flags that the source lacks
         self.with_units = True
 
@@ -63,10 +79,21 @@ class TrajectoryWriter(OutputFile):
         pieces = {f"{GROUP}/{STATIC[name]}": values for name, values in static.items()}
         for kind in frame.term_types:
             rows = frame.terms(kind)
-            rows = np.column_stack(list(sort_rows(comm, {str(k): column for k, column in enumerate(rows.T)}, *map(str, range(1, rows.shape[1])), "0").values()))
+            rows = np.column_stack(
+                list(
+                    sort_rows(
+                        comm,
+                        {str(k): column for k, column in enumerate(rows.T)},
+                        *map(str, range(1, rows.shape[1])),
+                        "0",
+                    ).values()
+                )
+            )
             pieces |= {f"connectivity/{kind}": rows[:, 1:], f"parameters/{kind}_types": rows[:, 0]}
         shapes = {name: ((comm.sum(len(values)), *values.shape[1:]), values.dtype) for name, values in pieces.items()}
-        series = {name: ((frame.size, 3), np.int32 if name == "image" else self._real) for name in self._vectors(frame)}
+        series: dict[str, Any] = {
+            name: ((frame.size, 3), np.int32 if name == "image" else self._real) for name in self._vectors(frame)
+        }
         series |= {"box/edges": ((3, 3) if frame.box.tilt.any() else (3,), float), "box/origin": ((3,), float)}
         draft = draft_of(self.path)
 
@@ -81,7 +108,9 @@ class TrajectoryWriter(OutputFile):
         comm.on_root(lay_out)
         shared = hdf5.SharedFile(comm, draft, self.path)
         offsets = {name: comm.offset(len(values)) for name, values in pieces.items()}
-        shared.write([(name, slice(offsets[name], offsets[name] + len(values)), values) for name, values in pieces.items()])
+        shared.write(
+            [(name, slice(offsets[name], offsets[name] + len(values)), values) for name, values in pieces.items()]
+        )
         shared.close()
         comm.on_root(lambda: os.replace(draft, self.path))
 
@@ -91,10 +120,18 @@ class TrajectoryWriter(OutputFile):
         meta.create_group("author").attrs["name"] = "N/A"
         meta.create_group("creator").attrs.update(name="hpccg", version=__version__)
         box = file.create_group(f"{GROUP}/box")
-        box.attrs.update(dimension=np.int32(3), boundary=np.array([b"periodic" if p else b"none" for p in frame.box.periodic]))
-        described = {"units": frame.units.name if self.with_units else None, "dimensions": frame.box.dimensions, "types": frame.types,
-                     "term_types": frame.term_types, "special": frame.special, "coefficients": frame.coefficients,
-                     "images_known": frame.images_known}
+        box.attrs.update(
+            dimension=np.int32(3), boundary=np.array([b"periodic" if p else b"none" for p in frame.box.periodic])
+        )
+        described = {
+            "units": frame.units.name if self.with_units else None,
+            "dimensions": frame.box.dimensions,
+            "types": frame.types,
+            "term_types": frame.term_types,
+            "special": frame.special,
+            "coefficients": frame.coefficients,
+            "images_known": frame.images_known,
+        }
         parameters = file.create_group("parameters")
         parameters.attrs["format_version"] = FORMAT_VERSION
         parameters["hpccg"] = np.frombuffer(json.dumps(described).encode(), np.uint8)
@@ -105,7 +142,10 @@ class TrajectoryWriter(OutputFile):
             if folder == "connectivity":
                 created[name].attrs["particles_group"] = file[GROUP].ref
         first = file.create_group(f"{GROUP}/position")
-        step, created["time"] = (hdf5.create_dataset(first, name, (0,), kind, (1024,)) for name, kind in (("step", np.int64), ("time", float)))
+        step, created["time"] = (
+            hdf5.create_dataset(first, name, (0,), kind, (1024,))
+            for name, kind in (("step", np.int64), ("time", float))
+        )
         for name, (shape, dtype) in series.items():
             element = file[GROUP].require_group(name)
             frames = max(CHUNK_BYTES // (24 * shape[0]), 1) if shape == (frame.size, 3) and "box" not in name else 256
@@ -127,16 +167,26 @@ class TrajectoryWriter(OutputFile):
         return True
 
     def _open(self, state: dict[str, Any] | None) -> None:
-        self._frames, self._snapshot, self._snapshot_frames = (state["frames"], state["snapshot"], state["frames"]) if state else (0, None, 0)
+        if state:
+            self._frames = self._snapshot_frames = state["frames"]
+            self._snapshot = state["snapshot"]
 
     def _file(self) -> hdf5.SharedFile:
         if self._shared is None:
             self._shared = shared = hdf5.SharedFile(self._comm, self.path)
             names = ("position", "image", "velocity", "force", "box/edges", "box/origin")
             paths = [*(f"{GROUP}/{name}/value" for name in names), f"{GROUP}/position/step", f"{GROUP}/position/time"]
-            self._series = self._comm.on_root(lambda: {
-                path: (shared.dataset(path).shape[1:], shared.dataset(path).chunks[0], shared.dataset(path).dtype.itemsize)
-                for path in paths if path in shared.file})
+            self._series = self._comm.on_root(
+                lambda: {
+                    path: (
+                        shared.dataset(path).shape[1:],
+                        shared.dataset(path).chunks[0],
+                        shared.dataset(path).dtype.itemsize,
+                    )
+                    for path in paths
+                    if path in shared.file
+                }
+            )
             self._end = self.path.stat().st_size if self._comm.rank == 0 else 0
         return self._shared
 
@@ -147,25 +197,41 @@ class TrajectoryWriter(OutputFile):
         shared, comm, at = self._file(), self._comm, self._frames
         rows = sort_rows(comm, {"id": frame.particles["id"], **self._vectors(frame)}, "id")
         first = comm.offset(len(rows.pop("id")))
-        pieces: list[tuple[str, Any, NDArray]] = [(f"{GROUP}/{name}/value", (at, slice(first, first + len(values))), values) for name, values in rows.items()]
+        pieces: list[tuple[str, Any, NDArray]] = [
+            (f"{GROUP}/{name}/value", (at, slice(first, first + len(values))), values) for name, values in rows.items()
+        ]
         tilted = self._series[f"{GROUP}/box/edges/value"][0] == (3, 3)
-        whole_frame = {"position/step": frame.step, "position/time": frame.time, "box/origin/value": frame.box.origin,
-                       "box/edges/value": frame.box.cell if tilted else frame.box.lengths}
-        same_columns = len(pieces) + len(whole_frame) == len(self._series) and all(name in self._series for name, _, _ in pieces)
-        if not same_columns or self._series[pieces[0][0]][0] != (frame.size, 3) or (frame.box.tilt.any() and not tilted):
+        whole_frame = {
+            "position/step": frame.step,
+            "position/time": frame.time,
+            "box/origin/value": frame.box.origin,
+            "box/edges/value": frame.box.cell if tilted else frame.box.lengths,
+        }
+        same_columns = len(pieces) + len(whole_frame) == len(self._series) and all(
+            name in self._series for name, _, _ in pieces
+        )
+        if (
+            not same_columns
+            or self._series[pieces[0][0]][0] != (frame.size, 3)
+            or (frame.box.tilt.any() and not tilted)
+        ):
             raise InputError(
                 f"{self.path}: the frame at step {frame.step} has other particles, columns or tilts than the first. "
                 "H5MD needs the same in every frame: write to a new file."
             )
         if comm.rank == 0:
             pieces += [(f"{GROUP}/{name}", at, np.asarray(value)) for name, value in whole_frame.items()]
-        growth = sum(math.prod(shape) * length * width for shape, length, width in self._series.values() if at % length == 0)
+        growth = sum(
+            math.prod(shape) * length * width for shape, length, width in self._series.values() if at % length == 0
+        )
         if growth:
             comm.on_root(lambda: self._reserve(growth))
         shared.grow(list(self._series), at + 1)
         shared.write(pieces)
         self._frames += 1
-        if frame.step >= self._flushed_at + FLUSH_STEPS:  # seldom, since a kill inside a flush tears the file until a restart
+        if (
+            frame.step >= self._flushed_at + FLUSH_STEPS
+        ):  # seldom, since a kill inside a flush tears the file until a restart
             shared.flush()
             self._flushed_at = frame.step
 
@@ -176,7 +242,7 @@ class TrajectoryWriter(OutputFile):
 
     def pause(self) -> None:
         if self._shared:
-            self._shared, shared = None, self._shared
+            shared, self._shared = self._shared, None
             shared.close()
 
     def _checkpoint(self) -> dict[str, Any]:
@@ -188,10 +254,16 @@ class TrajectoryWriter(OutputFile):
 
     def _take_snapshot(self) -> dict[str, Any]:
         with writing(self.path), hdf5.open_file(self.path) as file:
-            raw = [chunk for name in self._series for chunk in hdf5_journal.new_chunks(file[name], self._snapshot_frames)]
+            raw = [
+                chunk for name in self._series for chunk in hdf5_journal.new_chunks(file[name], self._snapshot_frames)
+            ]
             if self._snapshot is None:
                 fixed: list[Any] = []
-                file.visititems(lambda _, item: fixed.append(item.id) if getattr(item, "chunks", True) is None and item.size else None)
+                file.visititems(
+                    lambda _, item: (
+                        fixed.append(item.id) if getattr(item, "chunks", True) is None and item.size else None
+                    )
+                )
                 raw += [(data.get_offset(), data.get_offset() + data.get_storage_size()) for data in fixed]
             positions = file[f"{GROUP}/position/value"]
             row = (self._frames - 1) % positions.chunks[0]

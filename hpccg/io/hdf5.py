@@ -13,7 +13,15 @@ from hpccg.io.files import writing
 from hpccg.parallel.comm import Comm
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
-ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError, IndexError, AttributeError)  # h5py's, on a damaged file
+ERRORS = (
+    OSError,
+    KeyError,
+    RuntimeError,
+    ValueError,
+    TypeError,
+    IndexError,
+    AttributeError,
+)  # h5py's, on a damaged file
 
 
 def library() -> Any:
@@ -45,7 +53,9 @@ def open_to_read(path: Path) -> Any:
         raise InputError(f"{path} cannot be opened as HDF5: it is cut short or damaged ({error})") from None
 
 
-def create_dataset(group: Any, name: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...] | None = None) -> Any:
+def create_dataset(
+    group: Any, name: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...] | None = None
+) -> Any:
     """A dataset whose space is laid out at once and never filled, so that ranks can write to it independently.
 
     With `chunks`, it can grow along its first axis.
@@ -58,7 +68,9 @@ def create_dataset(group: Any, name: str, shape: tuple[int, ...], dtype: Any, ch
     if chunks:
         options.set_chunk(chunks)
     space = h5py.h5s.create_simple(shape, (h5py.h5s.UNLIMITED, *shape[1:]) if chunks else shape)
-    return h5py.Dataset(h5py.h5d.create(group.id, name.encode(), h5py.h5t.py_create(np.dtype(dtype), logical=True), space, dcpl=options))
+    return h5py.Dataset(
+        h5py.h5d.create(group.id, name.encode(), h5py.h5t.py_create(np.dtype(dtype), logical=True), space, dcpl=options)
+    )
 
 
 class SharedFile:

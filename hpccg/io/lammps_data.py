@@ -26,9 +26,16 @@ _STYLES = {
 _KINDS = {"id": int, "molecule": int, "type": NAME, "charge": float}
 _FAMILIES = ("atom", "bond", "angle", "dihedral", "improper")
 _COEFFICIENT_FAMILIES = {
-    "Pair": "atom", "PairIJ": "atom", "Bond": "bond", "Improper": "improper", "AngleAngle": "improper",
+    "Pair": "atom",
+    "PairIJ": "atom",
+    "Bond": "bond",
+    "Improper": "improper",
+    "AngleAngle": "improper",
     **dict.fromkeys(["Angle", "BondBond", "BondAngle", "UreyBradley"], "angle"),
-    **dict.fromkeys(["Dihedral", "MiddleBondTorsion", "EndBondTorsion", "AngleTorsion", "AngleAngleTorsion", "BondBond13"], "dihedral"),
+    **dict.fromkeys(
+        ["Dihedral", "MiddleBondTorsion", "EndBondTorsion", "AngleTorsion", "AngleAngleTorsion", "BondBond13"],
+        "dihedral",
+    ),
 }
 _LABEL = re.compile(r"[^\d\s*#][^\s#]*")
 MOST_TYPES = 100_000
@@ -60,16 +67,27 @@ class _DataReader:
                 if count < 0 or (key.endswith("types") and count > MOST_TYPES):
                     raise lines.error(f"{shown(line)} is not a possible count")
             elif not re.fullmatch(r"0 (ellipsoids|lines|triangles|bodies|crossterms)", key):
-                raise lines.error(f"the header line {shown(line)} is not understood. Ellipsoids, bodies and general triclinic boxes are not read.")
+                raise lines.error(
+                    f"the header line {shown(line)} is not understood. "
+                    "Ellipsoids, bodies and general triclinic boxes are not read."
+                )
         if not self.counts.get("atoms") or not self.counts.get("atom types"):
-            raise lines.error("the header does not give the `atoms` and `atom types`. Is it a LAMMPS data file, with a title as line 1?")
+            raise lines.error(
+                "the header does not give the `atoms` and `atom types`. "
+                "Is it a LAMMPS data file, with a title as line 1?"
+            )
         if line:
             lines.put_back(line)
-        self.names = {family: [str(k + 1) for k in range(self.counts.get(f"{family} types", 0))] for family in _FAMILIES}
+        self.names = {
+            family: [str(k + 1) for k in range(self.counts.get(f"{family} types", 0))] for family in _FAMILIES
+        }
         units = re.search(r"units = (\w+)", title)
         self.header = Header(
-            Box(bounds[:, 1] - bounds[:, 0], bounds[:, 0], tilt), self.counts["atoms"], units=units[1] if units else None,
-            types=self.names["atom"], images_known=False,
+            Box(bounds[:, 1] - bounds[:, 0], bounds[:, 0], tilt),
+            self.counts["atoms"],
+            units=units[1] if units else None,
+            types=self.names["atom"],
+            images_known=False,
             term_types={kind: self.names[kind[:-1]] for kind in ATOMS_IN_TERM if self.counts.get(kind)},
         )
 
@@ -94,16 +112,24 @@ class _DataReader:
                 for rows in self.lines.rows(len(self.names["atom"]), "Masses"):
                     table = rows.parse([("type", NAME), ("mass", float)])
                     rows.require(table["mass"] > 0, "a mass must be greater than 0")
-                    self.header.masses |= dict(zip(self._indices(rows, table["type"], "atom").tolist(), table["mass"].tolist(), strict=True))
+                    self.header.masses |= dict(
+                        zip(self._indices(rows, table["type"], "atom").tolist(), table["mass"].tolist(), strict=True)
+                    )
             elif title.removesuffix(" type labels") in _FAMILIES:
                 self._labels(title.split()[0])
             elif title in coefficient_titles:
                 self._coefficients(coefficient_titles[title], style)
             else:
-                raise self.lines.error(f"expected a section such as Atoms or Bonds, but found {shown(line)}. Check the counts in the header.")
+                raise self.lines.error(
+                    f"expected a section such as Atoms or Bonds, but found {shown(line)}. "
+                    "Check the counts in the header."
+                )
         for kind in ("atoms", *ATOMS_IN_TERM):
             if self.counts.get(kind) and kind not in seen:
-                raise InputError(f"{self.lines.path}: the header promises {self.counts[kind]} {kind}, but there is no {kind.title()} section. Is it cut short?")
+                raise InputError(
+                    f"{self.lines.path}: the header promises {self.counts[kind]} {kind}, but there is no "
+                    f"{kind.title()} section. Is it cut short?"
+                )
 
     def _indices(self, rows: Rows, types: NDArray, family: str) -> NDArray:
         names = self.names[family]
@@ -112,14 +138,19 @@ class _DataReader:
             indices = np.array([index.get(name, -1) for name in types.tolist()])
         else:
             indices = types - 1
-        rows.require((indices >= 0) & (indices < len(names)), f"the type is not one of the {len(names)} {family} types in the header")
+        rows.require(
+            (indices >= 0) & (indices < len(names)),
+            f"the type is not one of the {len(names)} {family} types in the header",
+        )
         return indices
 
     def _labels(self, family: str) -> None:
         names = self.names[family]
         for rows in self.lines.rows(len(names), "Type Labels"):
             table = rows.parse([("type", int), ("label", NAME)])
-            for row, (index, label) in enumerate(zip(self._indices(rows, table["type"], family), table["label"].tolist(), strict=True)):
+            for row, (index, label) in enumerate(
+                zip(self._indices(rows, table["type"], family), table["label"].tolist(), strict=True)
+            ):
                 if not _LABEL.fullmatch(str(label)) or label in names:
                     raise rows.error(row, f"the label {label!r} begins with a digit or *, or is used twice")
                 names[index] = label
@@ -145,8 +176,24 @@ class _DataReader:
         return "molecular" if third_is_type or self.header.term_types else "charge"
 
     def _atoms(self, style: str) -> Chunks:
-        if style not in _STYLES and style in ("sphere", "ellipsoid", "dipole", "hybrid", "body", "template", "electron", "spin", "sph", "dpd", "peri", "line", "tri"):
-            raise self.lines.error(f"the atom style {style!r} is not read. Write the file in one of: {', '.join(_STYLES)}.")
+        if style not in _STYLES and style in (
+            "sphere",
+            "ellipsoid",
+            "dipole",
+            "hybrid",
+            "body",
+            "template",
+            "electron",
+            "spin",
+            "sph",
+            "dpd",
+            "peri",
+            "line",
+            "tri",
+        ):
+            raise self.lines.error(
+                f"the atom style {style!r} is not read. Write the file in one of: {', '.join(_STYLES)}."
+            )
         layout: list[tuple[str, object]] = []
         for rows in self.lines.rows(self.header.count, "Atoms"):
             if not layout:
@@ -159,14 +206,23 @@ class _DataReader:
             columns |= {"type": self._indices(rows, table["type"], "atom"), "position": vectors(table, "xyz")}
             if "ix" in table:
                 columns["image"] = vectors(table, ("ix", "iy", "iz"))
-                self.header.images_known |= bool(columns["image"].any())  # all zeros is what tools write when they have none
+                self.header.images_known |= bool(
+                    columns["image"].any()
+                )  # all zeros is what tools write when they have none
             yield "particles", columns
 
     def _terms(self, kind: str) -> Chunks:
         atoms = [f"atom{k + 1}" for k in range(ATOMS_IN_TERM[kind])]
         for rows in self.lines.rows(self.counts.get(kind, 0), kind.title()):
             table = rows.parse([("id", None), ("type", NAME), *((atom, int) for atom in atoms)])
-            yield kind, {"rows": np.column_stack([self._indices(rows, table["type"], kind[:-1]), *(table[atom] for atom in atoms)])}
+            yield (
+                kind,
+                {
+                    "rows": np.column_stack(
+                        [self._indices(rows, table["type"], kind[:-1]), *(table[atom] for atom in atoms)]
+                    )
+                },
+            )
 
 
 def type_numbers(names: list[str]) -> list[int]:
@@ -191,17 +247,29 @@ def write_data(system: System, path: Path, with_units: bool = True) -> None:
     comm, box = system.comm, system.box
     families = {"atom": system.types} | {kind[:-1]: names for kind, names in system.term_types.items()}
     numbers = {family: np.array(type_numbers(names), np.int64) for family, names in families.items()}
-    head = ["LAMMPS data file written by hpccg" + f", units = {system.units.name}" * with_units, "", f"{system.size} atoms"]
+    head = [
+        "LAMMPS data file written by hpccg" + f", units = {system.units.name}" * with_units,
+        "",
+        f"{system.size} atoms",
+    ]
     head += [f"{system.count_terms(kind)} {kind}" for kind in system.term_types]
     head += [f"{numbers[family].max(initial=0)} {family} types" for family in families]
-    head += ["", *(f"{low} {low + length} {axis}lo {axis}hi" for axis, low, length in zip("xyz", box.origin.tolist(), box.lengths.tolist(), strict=True))]
+    head += [
+        "",
+        *(
+            f"{low} {low + length} {axis}lo {axis}hi"
+            for axis, low, length in zip("xyz", box.origin.tolist(), box.lengths.tolist(), strict=True)
+        ),
+    ]
     if box.tilt.any():
         head.append(f"{' '.join(map(str, box.tilt.tolist()))} xy xz yz")
     for family, names in families.items():
         if names and are_labels(names):
             head += ["", f"{family.title()} Type Labels", "", *(f"{k} {name}" for k, name in enumerate(names, start=1))]
         elif list(map(str, numbers[family])) != names:
-            log.warning("%s: LAMMPS cannot name %s types %s, so they are numbered from 1", path, family, ", ".join(names))
+            log.warning(
+                "%s: LAMMPS cannot name %s types %s, so they are numbered from 1", path, family, ", ".join(names)
+            )
     if system.has_masses():
         masses = system.type_masses()
         if comm.any(not np.allclose(masses[system.particles["type"]], system.particles["mass"], rtol=1e-9)):
@@ -225,7 +293,9 @@ def write_data(system: System, path: Path, with_units: bool = True) -> None:
             file.write_rows(atoms["id"], atoms["velocity"])
         for kind in system.term_types:
             terms = system.terms(kind)
-            rows = sort_rows(comm, {str(k): column for k, column in enumerate(terms.T)}, *map(str, range(1, terms.shape[1])), "0")
+            rows = sort_rows(
+                comm, {str(k): column for k, column in enumerate(terms.T)}, *map(str, range(1, terms.shape[1])), "0"
+            )
             serial = comm.offset(len(rows["0"])) + 1 + np.arange(len(rows["0"]))
             if system.count_terms(kind):
                 file.write(f"\n{kind.title()}\n\n")

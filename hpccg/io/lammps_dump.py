@@ -43,7 +43,10 @@ def _read_header(lines: Lines, line: str) -> tuple[Header, list[str]]:
     while True:
         title = " ".join(item[1:]).upper()
         if item[0].upper() != "ITEM:":
-            error = lines.error(f"expected 'ITEM: ...' of a LAMMPS dump, but found {shown(' '.join(item))}. Check the NUMBER OF ATOMS before it.")
+            error = lines.error(
+                f"expected 'ITEM: ...' of a LAMMPS dump, but found {shown(' '.join(item))}. "
+                "Check the NUMBER OF ATOMS before it."
+            )
             raise error if line.endswith("\n") else CutShortError(str(error))
         if title.startswith("ATOMS"):
             break
@@ -58,7 +61,9 @@ def _read_header(lines: Lines, line: str) -> tuple[Header, list[str]]:
             bounds = np.array([lines.numbers(words("the box"), "box bounds", float, 2 + tilted) for _ in range(3)])
             values["box"] = _box(lines, bounds, item[6 if tilted else 3 :])
         else:
-            error = lines.error(f"{shown(' '.join(item))} is not read. Write the dump with `dump custom` or `dump atom`.")
+            error = lines.error(
+                f"{shown(' '.join(item))} is not read. Write the dump with `dump custom` or `dump atom`."
+            )
             raise error if line.endswith("\n") else CutShortError(str(error))
         item = words("the atoms of a frame")
     if "box" not in values or values.get("count", -1) < 0:  # type: ignore[operator]
@@ -77,7 +82,9 @@ def _box(lines: Lines, bounds: np.ndarray, boundaries: list[str]) -> Box:
     low, high = (bounds[:, :2] - _overhang(tilt)).T
     if not ((high > low) & np.isfinite(high - low)).all():
         raise lines.error("each upper box bound must be greater than the lower")
-    return Box(high - low, low, tilt, [kind.lower() == "pp" for kind in boundaries] if len(boundaries) == 3 else [True] * 3)
+    return Box(
+        high - low, low, tilt, [kind.lower() == "pp" for kind in boundaries] if len(boundaries) == 3 else [True] * 3
+    )
 
 
 def _chunks(lines: Lines, header: Header, names: list[str], chunks: Iterator[Rows]) -> Chunks:
@@ -87,7 +94,10 @@ def _chunks(lines: Lines, header: Header, names: list[str], chunks: Iterator[Row
     triples = {suffix: tuple(axis + suffix for axis in "xyz") for suffix in _POSITIONS}
     offered = sorted((s for s in _POSITIONS if has(triples[s])), key=lambda suffix: triples[suffix][2] not in names)
     if not offered:
-        raise lines.error(f"the dump has no positions among its columns '{' '.join(names)}'. It needs x y z, xu yu zu, xs ys zs or xsu ysu zsu.")
+        raise lines.error(
+            f"the dump has no positions among its columns '{' '.join(names)}'. "
+            "It needs x y z, xu yu zu, xs ys zs or xsu ysu zsu."
+        )
     unwrapped = None if has(_VECTORS["image"]) else next((suffix for suffix in offered if "u" in suffix), None)
     type_column = next((name for name in ("type", "typelabel", "element") if name in names), "")
     kinds: dict[str, object] = {name: kind for name, (_, kind) in _SCALARS.items()} | {type_column: NAME}
@@ -109,7 +119,9 @@ def _chunks(lines: Lines, header: Header, names: list[str], chunks: Iterator[Row
         if unwrapped is not None:
             columns["image"] = np.rint((places[unwrapped] - columns["position"]) @ box.inverse)
         if not rows.lines[-1].endswith("\n"):
-            log.warning("%s has no newline at its end. If a killed job wrote it, the last number may be cut short.", lines.path)
+            log.warning(
+                "%s has no newline at its end. If a killed job wrote it, the last number may be cut short.", lines.path
+            )
         done += count
         yield "particles", columns
 
@@ -117,7 +129,9 @@ def _chunks(lines: Lines, header: Header, names: list[str], chunks: Iterator[Row
 def write_frame(file: SharedText, frame: System, with_units: bool) -> None:
     """Units and time are never written, since MDAnalysis and VMD stop at those items. Collective."""
     box = frame.box
-    titles = {"id": "id", "type": "type"} | {column: name for name, (column, _) in _SCALARS.items()} | {"position": "x y z"}
+    titles = (
+        {"id": "id", "type": "type"} | {column: name for name, (column, _) in _SCALARS.items()} | {"position": "x y z"}
+    )
     titles |= {column: " ".join(triple) for column, triple in _VECTORS.items()}
     atoms = sort_rows(frame.comm, {name: frame.particles[name] for name in titles if name in frame.particles}, "id")
     atoms["type"] = np.array(frame.types)[atoms["type"]]

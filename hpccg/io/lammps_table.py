@@ -37,10 +37,14 @@ def _section(lines: Lines, name: str, parse: bool) -> Table | None:
     words, options = line.split("#")[0].upper().split(), {}
     while words and words[0] in _OPTIONS:
         option, count = words[0], _OPTIONS[words[0]]
-        options[option] = lines.numbers(words[1 : 1 + count], f"{count} numbers after {option}", int if option == "N" else float, count)
+        options[option] = lines.numbers(
+            words[1 : 1 + count], f"{count} numbers after {option}", int if option == "N" else float, count
+        )
         words = words[1 + count :]
     if words or options.get("N", [0])[0] < 2:
-        raise lines.error(f"expected 'N <points> [R <first> <last>]' after the keyword {shown(name)}, but found {shown(line)}")
+        raise lines.error(
+            f"expected 'N <points> [R <first> <last>]' after the keyword {shown(name)}, but found {shown(line)}"
+        )
     points = options["N"][0]
     layout = [("index", None), ("r", float), ("energy", float), ("force", float)]
     parts = [rows.parse(layout) for rows in lines.rows(points, f"points of {name}") if parse]

@@ -44,7 +44,10 @@ class OutputFile(Observer):
             return False
 
     def _not_ours(self) -> InputError:
-        return InputError(f"{self.path} was changed or cut since the checkpoint was written. Put it back, or move it away to start a new one.")
+        return InputError(
+            f"{self.path} was changed or cut since the checkpoint was written. "
+            "Put it back, or move it away to start a new one."
+        )
 
     def _resume(self, state: dict[str, Any]) -> bool:
         """On rank 0: cut the file back to `state`. Returns False if it held nothing then."""
@@ -99,7 +102,9 @@ class ThermoLog(OutputFile):
 
     def observe(self, frame: System) -> None:
         if frame.thermo is None:
-            raise InputError("a ThermoLog needs the energies of a simulation. It cannot observe a file or mapped sites.")
+            raise InputError(
+                "a ThermoLog needs the energies of a simulation. It cannot observe a file or mapped sites."
+            )
         self.start(frame.comm, restart=False)
         thermo = frame.thermo()
         self._append(frame.step, frame.time, *(getattr(thermo, name) for name in self.COLUMNS))

@@ -42,13 +42,19 @@ def _reader_for(path: Path) -> Callable[[Path], Frames]:
     if head[:4] == trr.MAGIC.to_bytes(4, "big") or format_suffix(path) == ".trr":
         return trr.read_frames
     if format_suffix(path) in (*_UNREAD, ".h5md", ".h5"):
-        problem = f"{format_suffix(path)} files are not read" if format_suffix(path) in _UNREAD else "it is not an HDF5 file, or is damaged"
+        problem = (
+            f"{format_suffix(path)} files are not read"
+            if format_suffix(path) in _UNREAD
+            else "it is not an HDF5 file, or is damaged"
+        )
         raise InputError(f"{path}: {problem}. The formats read are {READ_FORMATS}.")
     with Lines(path) as lines:
         first = (lines.next_content() or "").strip()
     if first.upper().startswith("ITEM:") or format_suffix(path) in (".dump", ".lammpstrj"):
         return lammps_dump.read_frames
-    return xyz.read_frames if first.isdecimal() or format_suffix(path) in (".xyz", ".extxyz") else lammps_data.read_frames
+    return (
+        xyz.read_frames if first.isdecimal() or format_suffix(path) in (".xyz", ".extxyz") else lammps_data.read_frames
+    )
 
 
 class FrameReader:
@@ -91,7 +97,9 @@ class FrameReader:
         def next_header() -> Header | None:
             header, self._body = next(self._frames, (None, None))
             if header and header.count > most_particles(self._comm.size):
-                raise InputError(f"{self.path} claims {header.count} particles, which cannot fit in memory. Check its header.")
+                raise InputError(
+                    f"{self.path} claims {header.count} particles, which cannot fit in memory. Check its header."
+                )
             return header
 
         self.index += 1
@@ -148,9 +156,15 @@ class FrameReader:
         if self._convert:
             units, scale = self._units or header.units or "lj", header.scale
             if header.units not in (None, "lj", "real"):
-                raise InputError(f"it is in LAMMPS {header.units} units, and only lj and real are supported. Convert it to real units.")
+                raise InputError(
+                    f"it is in LAMMPS {header.units} units, and only lj and real are supported. "
+                    "Convert it to real units."
+                )
             if header.units not in (None, units):
-                raise InputError(f'it is in {header.length_unit or header.units} units, not in {units}. Set units = "{header.units}".')
+                raise InputError(
+                    f"it is in {header.length_unit or header.units} units, not in {units}. "
+                    f'Set units = "{header.units}".'
+                )
         for name in columns.keys() & scale:
             columns[name] = columns[name] * scale[name]
         length = scale.get("position", 1.0)
@@ -189,7 +203,9 @@ def read_frame(reader: FrameReader, frame: int) -> System:
     index = frame if frame >= 0 else count_frames(reader._comm, reader.path) + frame
     found = list(reader.frames(lambda k: k == index, index + 1))
     if not found:
-        raise InputError(f"{reader.path} has no frame {frame}: it holds {count_frames(reader._comm, reader.path)}, counted from 0")
+        raise InputError(
+            f"{reader.path} has no frame {frame}: it holds {count_frames(reader._comm, reader.path)}, counted from 0"
+        )
     return found[0]
 
 

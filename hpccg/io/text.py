@@ -72,9 +72,13 @@ class Lines:
         try:
             yield
         except EOFError:
-            raise CutShortError(f"{self.path}: the compressed file is cut short after line {self.number}. Copy it again.") from None
+            raise CutShortError(
+                f"{self.path}: the compressed file is cut short after line {self.number}. Copy it again."
+            ) from None
         except (OSError, zlib.error, lzma.LZMAError) as error:
-            raise InputError(f"{self.path}: cannot be read after line {self.number} ({error}). Copy it again.") from None
+            raise InputError(
+                f"{self.path}: cannot be read after line {self.number} ({error}). Copy it again."
+            ) from None
 
     def take(self, count: int) -> list[str]:
         """The next lines, or as many as are left."""
@@ -112,7 +116,9 @@ class Lines:
     def numbers(self, words: Sequence[str], what: str, kind: type = float, count: int | None = None) -> list[Any]:
         try:
             values = [kind(_FORTRAN_EXPONENT.sub("e", word)) for word in words]
-            if (count is None or len(values) == count) and all(abs(value) < (2**62 if kind is int else np.inf) for value in values):
+            if (count is None or len(values) == count) and all(
+                abs(value) < (2**62 if kind is int else np.inf) for value in values
+            ):
                 return values
         except ValueError:
             pass
@@ -125,10 +131,15 @@ class Lines:
             first = self.number + 1
             lines = self.take(min(left, CHUNK_ROWS))
             if not lines:
-                raise CutShortError(f"{self.path}: the file ends at line {self.number}, after {count - left} of {count} {what}. Is it cut short?")
+                raise CutShortError(
+                    f"{self.path}: the file ends at line {self.number}, after {count - left} of {count} {what}. "
+                    "Is it cut short?"
+                )
             numbers: Sequence[int] = range(first, first + len(lines))
             if any(map(str.isspace, lines)) or "#" in "".join(lines):
-                kept = [(number, line) for number, line in zip(numbers, lines, strict=True) if line.split("#")[0].strip()]
+                kept = [
+                    (number, line) for number, line in zip(numbers, lines, strict=True) if line.split("#")[0].strip()
+                ]
                 numbers, lines = [number for number, _ in kept], [line for _, line in kept]
             left -= len(lines)
             if lines:
@@ -174,8 +185,11 @@ class Rows:
     def _parse_row(self, row: int, columns: Sequence[tuple[str, Any]]) -> tuple[Any, ...]:
         words, values = self.words(row), []
         if len(words) != len(columns):
-            error = self.error(row, f"expected the {len(columns)} columns '{' '.join(name for name, _ in columns)}' of the "
-                                    f"{self.what}, but found {shown(self.lines[row])}. Check the line, and the count in the header.")
+            error = self.error(
+                row,
+                f"expected the {len(columns)} columns '{' '.join(name for name, _ in columns)}' of the "
+                f"{self.what}, but found {shown(self.lines[row])}. Check the line, and the count in the header.",
+            )
             raise error if self.lines[row].endswith("\n") else CutShortError(str(error))
         for word, (name, kind) in zip(words, columns, strict=True):
             try:

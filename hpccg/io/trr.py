@@ -34,7 +34,9 @@ def read_frames(path: Path) -> Frames:
             box_size, virial_size, pressure_size, blocks = sizes[2], sizes[3], sizes[4], sizes[7:]
             width = box_size // 9
             if magic != MAGIC or min(*sizes, count - 1) < 0 or (box_size and not {*blocks} <= {0, 3 * count * width}):
-                raise InputError(f"{path}: there is no TRR frame at byte {start}. Is it a GROMACS TRR file, and undamaged?")
+                raise InputError(
+                    f"{path}: there is no TRR frame at byte {start}. Is it a GROMACS TRR file, and undamaged?"
+                )
             if width not in (4, 8):
                 raise InputError(f"{path}: the frame at byte {start} has no box. Only periodic systems are read.")
             real = np.dtype(f">f{width}")
@@ -48,8 +50,23 @@ def read_frames(path: Path) -> Frames:
                     box, _ = box_from_vectors(np.tril(numbers[2:].reshape(3, 3)))
                 except InputError as error:
                     raise InputError(f"{path}, step {step}: {error}") from None
-                header = Header(box, count, step, float(numbers[0]), "real", "nm", TO_REAL, has_ids=False, types=["1"], share=start / length)
-                offsets = {name: data + sum(blocks[:k]) for k, name in enumerate(("position", "velocity", "force")) if blocks[k]}
+                header = Header(
+                    box,
+                    count,
+                    step,
+                    float(numbers[0]),
+                    "real",
+                    "nm",
+                    TO_REAL,
+                    has_ids=False,
+                    types=["1"],
+                    share=start / length,
+                )
+                offsets = {
+                    name: data + sum(blocks[:k])
+                    for k, name in enumerate(("position", "velocity", "force"))
+                    if blocks[k]
+                }
                 yield header, Body(_chunks(file, offsets, count, real))
 
 

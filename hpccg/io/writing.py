@@ -15,16 +15,24 @@ from hpccg.io.reading import format_suffix
 from hpccg.system.system import System
 
 DATA_SUFFIXES = (".data", ".lmp")
-_TEXT_WRITERS = {".dump": lammps_dump.write_frame, ".lammpstrj": lammps_dump.write_frame, ".xyz": xyz.write_frame, ".extxyz": xyz.write_frame}
+_TEXT_WRITERS = {
+    ".dump": lammps_dump.write_frame,
+    ".lammpstrj": lammps_dump.write_frame,
+    ".xyz": xyz.write_frame,
+    ".extxyz": xyz.write_frame,
+}
 
 
 def require_writable_format(path: Path) -> None:
     if format_suffix(path) not in (*DATA_SUFFIXES, *_TEXT_WRITERS) and path.suffix.lower() not in (".h5md", ".h5"):
-        raise InputError(f"{path}: the extension names no format that is written. Use {', '.join([*DATA_SUFFIXES, *_TEXT_WRITERS])} or .h5md.")
+        raise InputError(
+            f"{path}: the extension names no format that is written. "
+            f"Use {', '.join([*DATA_SUFFIXES, *_TEXT_WRITERS])} or .h5md."
+        )
 
 
 def write_frames(frames: Iterable[System], path: Path, with_units: bool = True) -> None:
-    """Replace the file, once it is complete, by these frames as they are stored. A data file takes the first. Collective."""
+    """Replace the file, once complete, by these frames as they are stored. A data file takes the first. Collective."""
     require_writable_format(path)
     rest = iter(frames)
     first = next(rest)

@@ -17,8 +17,17 @@ from hpccg.parallel.tables import sort_rows
 from hpccg.system.box import box_from_vectors
 from hpccg.system.system import System
 
-_PROPERTIES = {"type": "species:S:1", "position": "pos:R:3", "id": "id:I:1", "molecule": "molecule:I:1", "mass": "masses:R:1",
-               "charge": "charge:R:1", "image": "image:I:3", "velocity": "velo:R:3", "force": "forces:R:3"}
+_PROPERTIES = {
+    "type": "species:S:1",
+    "position": "pos:R:3",
+    "id": "id:I:1",
+    "molecule": "molecule:I:1",
+    "mass": "masses:R:1",
+    "charge": "charge:R:1",
+    "image": "image:I:3",
+    "velocity": "velo:R:3",
+    "force": "forces:R:3",
+}
 _ALIASES = {"force": "force", "vel": "velocity", "velocities": "velocity", "mass": "mass", "positions": "position"}
 _COLUMNS = {text.split(":")[0]: column for column, text in _PROPERTIES.items()} | _ALIASES
 
@@ -33,7 +42,10 @@ def read_frames(path: Path) -> Frames:
             if count < 0:
                 raise lines.error("the number of atoms cannot be negative")
             comment = "".join(lines.take(1))
-            keys = {key.lower(): quoted or plain for key, quoted, plain in re.findall(r'(\w+)\s*=\s*(?:"([^"]*)"|(\S+))', comment)}
+            keys = {
+                key.lower(): quoted or plain
+                for key, quoted, plain in re.findall(r'(\w+)\s*=\s*(?:"([^"]*)"|(\S+))', comment)
+            }
             header, rotation = _header(lines, comment, keys, count, index)
             header.share = lines.share()
             rows = lines.rows(count, "atoms of a frame")
@@ -50,14 +62,22 @@ def _header(lines: Lines, comment: str, keys: dict[str, str], count: int, index:
         cell = np.diag(lines.numbers(match[1].split(), "three cell lengths", float, 3))
     else:
         lines.put_back(lines.require_content("the atoms"))
-        raise InputError(f'{lines.path}: the comment line {shown(comment)} gives no cell. Add Lattice="lx 0 0 0 ly 0 0 0 lz" to it.')
+        raise InputError(
+            f'{lines.path}: the comment line {shown(comment)} gives no cell. Add Lattice="lx 0 0 0 ly 0 0 0 lz" to it.'
+        )
     periodic = [flag.upper().startswith(("T", "1")) for flag in (keys.get("pbc", "").split() + ["T"] * 3)[:3]]
     try:
         box, rotation = box_from_vectors(cell, np.array(numbers("origin", 3, [0.0] * 3)), periodic)
     except InputError as error:
         raise lines.error(str(error)) from None
     step = int(keys["step"]) if keys.get("step", "").isdecimal() and len(keys["step"]) < 18 else index
-    return Header(box, count, step, numbers("time", 1, [0.0])[0], units=keys.get("units") if keys.get("units") in ("lj", "real") else None), rotation
+    return Header(
+        box,
+        count,
+        step,
+        numbers("time", 1, [0.0])[0],
+        units=keys.get("units") if keys.get("units") in ("lj", "real") else None,
+    ), rotation
 
 
 def _chunks(lines: Lines, header: Header, properties: str | None, rotation: NDArray, chunks: Iterator[Rows]) -> Chunks:
@@ -77,7 +97,9 @@ def _chunks(lines: Lines, header: Header, properties: str | None, rotation: NDAr
     for rows in chunks:
         extra = [("extra", None)] * (len(rows.words(0)) - len(layout) if properties is None else 0)
         table = rows.parse([*layout, *extra])
-        columns: Columns = {column: vectors(table, names) if len(names) == 3 else table[names[0]] for column, names in found.items()}
+        columns: Columns = {
+            column: vectors(table, names) if len(names) == 3 else table[names[0]] for column, names in found.items()
+        }
         count = len(rows.lines)
         columns.setdefault("id", done + 1 + np.arange(count))
         rows.require(columns["id"] >= 0, "an id cannot be negative")
@@ -90,12 +112,16 @@ def _chunks(lines: Lines, header: Header, properties: str | None, rotation: NDAr
 
 def write_frame(file: SharedText, frame: System, with_units: bool) -> None:
     """Collective."""
-    atoms = sort_rows(frame.comm, {name: frame.particles[name] for name in _PROPERTIES if name in frame.particles}, "id")
+    atoms = sort_rows(
+        frame.comm, {name: frame.particles[name] for name in _PROPERTIES if name in frame.particles}, "id"
+    )
     atoms["type"] = np.array(frame.types)[atoms["type"]]
     box = frame.box
     lattice, origin = (" ".join(map(str, values.ravel().tolist())) for values in (box.cell, box.origin))
     file.write(
-        f'{frame.size}\nLattice="{lattice}" Origin="{origin}" Properties={":".join(_PROPERTIES[name] for name in atoms)} '
-        f'pbc="{" ".join("FT"[flag] for flag in box.periodic)}" step={frame.step} time={frame.time}{f" units={frame.units.name}" * with_units}\n'
+        f'{frame.size}\nLattice="{lattice}" Origin="{origin}" '
+        f"Properties={':'.join(_PROPERTIES[name] for name in atoms)} "
+        f'pbc="{" ".join("FT"[flag] for flag in box.periodic)}" step={frame.step} '
+        f"time={frame.time}{f' units={frame.units.name}' * with_units}\n"
     )
     file.write_rows(*atoms.values())

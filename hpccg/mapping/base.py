@@ -43,7 +43,9 @@ class Mapping:
         for name in self._types or ():
             if name not in system.types:
                 raise InputError(f"mapping: the system has no type {name!r}. {suggest(name, system.types)}")
-        chosen = np.array([self._types is None or name in self._types for name in system.types]) & (system.type_counts() > 0)
+        chosen = np.array([self._types is None or name in self._types for name in system.types]) & (
+            system.type_counts() > 0
+        )
         if not chosen.any():
             raise InputError("mapping: no particle has one of the `types`. List a type that the system has.")
         return chosen
@@ -64,19 +66,29 @@ class IdentityMapping(Mapping):
             rows = system.terms("bonds")
             members = take({"id": system.particles["id"]}, self._chosen[system.particles["type"]])
             sites = System(system.comm, system.box, system.units, [], members)
-            rows = rows[Directory(system.comm, members["id"], {}).look_up(rows[:, 1:].ravel())[1].reshape(-1, 2).all(axis=1)]
+            rows = rows[
+                Directory(system.comm, members["id"], {}).look_up(rows[:, 1:].ravel())[1].reshape(-1, 2).all(axis=1)
+            ]
             used = system.comm.sum(np.bincount(rows[:, 0], minlength=len(system.term_types["bonds"]))) > 0
             if used.any():
                 self._bond_types = [name for name, kept in zip(system.term_types["bonds"], used, strict=True) if kept]
-                sites.set_terms("bonds", self._bond_types, np.column_stack([np.cumsum(used)[rows[:, 0]] - 1, rows[:, 1:]]))
+                sites.set_terms(
+                    "bonds", self._bond_types, np.column_stack([np.cumsum(used)[rows[:, 0]] - 1, rows[:, 1:]])
+                )
                 self._bonds = Directory(system.comm, members["id"], {"bonds": sites.particles["bonds"]})
 
     def _apply(self, frame: System) -> System:
         names = ("id", "type", "position", "image", "velocity", "force", "mass", "molecule")
-        columns = take({name: frame.particles[name] for name in names if name in frame.particles}, self._chosen[frame.particles["type"]])
+        columns = take(
+            {name: frame.particles[name] for name in names if name in frame.particles},
+            self._chosen[frame.particles["type"]],
+        )
         columns["type"] = np.cumsum(self._chosen)[columns["type"]] - 1
         sites = frame.with_columns(columns)
-        sites.types, sites.coefficients = [name for name, kept in zip(frame.types, self._chosen, strict=True) if kept], {}
+        sites.types, sites.coefficients = (
+            [name for name, kept in zip(frame.types, self._chosen, strict=True) if kept],
+            {},
+        )
         if self._bonds:
             sites.particles["bonds"] = self._bonds.look_up(columns["id"])[0]["bonds"]
             sites.term_types["bonds"] = self._bond_types

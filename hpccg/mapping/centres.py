@@ -55,7 +55,9 @@ class _CentreMapping(Mapping):
         totals = np.bincount(site, weights, len(starts))
         weightless = smallest(comm, atoms["id"][starts[totals <= 0]])
         if weightless is not None:
-            raise InputError(f"mapping: the weights of the site with atom {weightless} add up to 0. Give one atom a positive weight.")
+            raise InputError(
+                f"mapping: the weights of the site with atom {weightless} add up to 0. Give one atom a positive weight."
+            )
         self._shares = weights / totals[site]
         columns = {"id": first_id + np.arange(len(starts)), "molecule": atoms["molecule"][starts]}
         if has_masses:
@@ -79,7 +81,10 @@ class _CentreMapping(Mapping):
         if isinstance(self._weights, dict):
             for name in self._weights:
                 if name not in system.types:
-                    raise InputError(f"mapping: weights names the type {name!r}, which the system lacks. {suggest(name, system.types)}")
+                    raise InputError(
+                        f"mapping: weights names the type {name!r}, which the system lacks. "
+                        f"{suggest(name, system.types)}"
+                    )
             weights = np.array([self._weights.get(name, np.nan) for name in system.types])[atoms["type"]]
             kind = smallest(system.comm, atoms["type"][np.isnan(weights)])
             if kind is not None:
@@ -138,7 +143,9 @@ def _bond_sites(sites: System, pairs: NDArray) -> None:
     types = Directory(comm, sites.particles["id"], {"type": sites.particles["type"]}).look_up(pairs.ravel())[0]["type"]
     codes = np.sort(types.reshape(-1, 2), axis=1) @ (len(sites.types), 1)
     distinct = np.unique(np.concatenate(comm.allgather(np.unique(codes))))
-    sites.set_terms("bonds", [str(k + 1) for k in range(len(distinct))], np.column_stack([np.searchsorted(distinct, codes), pairs]))
+    sites.set_terms(
+        "bonds", [str(k + 1) for k in range(len(distinct))], np.column_stack([np.searchsorted(distinct, codes), pairs])
+    )
 
 
 def _in_molecules(comm: Comm, atoms: Columns) -> Columns:
@@ -153,7 +160,7 @@ class MoleculeMapping(_CentreMapping):
     """One site for each molecule. Molecules with the same sequence of atom types share a site type: "1", "2", ...
 
     Args:
-        weights: a number for each atom of a molecule, in order of id; or a number for each type. By default, the masses.
+        weights: a number for each atom of a molecule, in order of id; or one for each type. By default, the masses.
     """
 
     kind = "molecule"
@@ -164,7 +171,8 @@ class MoleculeMapping(_CentreMapping):
     def _assign(self, system: System, atoms: Columns) -> tuple[Columns, None]:
         if not system.comm.any(atoms["molecule"].any()):
             raise InputError(
-                'mapping: the system has no molecule ids. Give a file that has them under [system], or use kind = "groups" '
+                "mapping: the system has no molecule ids. "
+                'Give a file that has them under [system], or use kind = "groups" '
                 "with the `size` of a molecule."
             )
         atoms = _in_molecules(system.comm, atoms)
@@ -183,8 +191,14 @@ class GroupMapping(_CentreMapping):
 
     kind = "groups"
 
-    def __init__(self, size: int | None = None, *, sites: Sequence[collections.abc.Mapping[str, Any]] | None = None,
-                 weights: Weights = None, types: Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        size: int | None = None,
+        *,
+        sites: Sequence[collections.abc.Mapping[str, Any]] | None = None,
+        weights: Weights = None,
+        types: Sequence[str] | None = None,
+    ) -> None:
         super().__init__(weights, types)
         if (size is None) == (not sites):
             raise InputError("size or sites must be given, and only one of them")
@@ -194,17 +208,17 @@ class GroupMapping(_CentreMapping):
         self._listed = [_checked_site(f"sites[{k}]", site) for k, site in enumerate(sites or (), start=1)]
         atoms = [atom for site in self._listed for atom in site["atoms"]]
         if len(set(atoms)) < len(atoms):
-            raise InputError(f"sites lists atom {next(a for a in atoms if atoms.count(a) > 1)} twice. An atom belongs to one site.")
+            raise InputError(
+                f"sites lists atom {next(a for a in atoms if atoms.count(a) > 1)} twice. An atom belongs to one site."
+            )
 
     def _needs_masses(self) -> bool:
         return any(site["weights"] is None for site in self._listed) if self._listed else self._weights is None
 
     def _assign(self, system: System, atoms: Columns) -> tuple[Columns, list[str] | None]:
         comm = system.comm
-        if comm.any(atoms["molecule"].any()):
-            atoms = _in_molecules(comm, atoms)
-        else:
-            atoms = self._cut_into_blocks(comm, atoms)
+        has_molecules = comm.any(atoms["molecule"].any())
+        atoms = _in_molecules(comm, atoms) if has_molecules else self._cut_into_blocks(comm, atoms)
         block = atoms.pop("block", atoms["molecule"])
         place, starts = places_in_runs(block), run_starts(block)
         sizes = np.diff(starts, append=len(block))
@@ -213,7 +227,9 @@ class GroupMapping(_CentreMapping):
         culprit = smallest(comm, atoms["id"][starts[odd]])
         if culprit is not None:
             length = comm.max(int(sizes[atoms["id"][starts] == culprit].max(initial=0)))
-            fault = f"is no multiple of size = {self._size}" if self._size else f"is fewer than the {last} that sites lists"
+            fault = (
+                f"is no multiple of size = {self._size}" if self._size else f"is fewer than the {last} that sites lists"
+            )
             raise InputError(
                 f"mapping: the molecule that begins with atom {culprit} has {length} atoms, which {fault}. "
                 "Change the groups, or choose the atoms with `types`."
@@ -226,8 +242,11 @@ class GroupMapping(_CentreMapping):
             site_of[np.array(site["atoms"]) - 1] = k
             weight_of[np.array(site["atoms"]) - 1] = site["weights"] or np.nan
         place = np.minimum(place, last)
-        atoms |= {"site": np.searchsorted(block, block) * len(self._listed) + site_of[place], "weight": weight_of[place],
-                  "name": name_of_site[site_of[place]]}
+        atoms |= {
+            "site": np.searchsorted(block, block) * len(self._listed) + site_of[place],
+            "weight": weight_of[place],
+            "name": name_of_site[site_of[place]],
+        }
         atoms = take(atoms, site_of[place] >= 0)
         return take(atoms, np.argsort(atoms["site"], kind="stable")), names
 
@@ -253,5 +272,8 @@ def _checked_site(where: str, site: collections.abc.Mapping[str, Any]) -> dict[s
         raise InputError(f"{where}.atoms must list the site's atoms, counted from 1 within the molecule")
     if weights is not None and (not isinstance(weights, Sequence) or len(weights) != len(atoms)):
         raise InputError(f"{where}.weights must list a number for each of the {len(atoms)} atoms")
-    return {"name": name, "atoms": [whole(f"{where}.atoms", atom) for atom in atoms],
-            "weights": None if weights is None else [not_negative(f"{where}.weights", weight) for weight in weights]}
+    return {
+        "name": name,
+        "atoms": [whole(f"{where}.atoms", atom) for atom in atoms],
+        "weights": None if weights is None else [not_negative(f"{where}.weights", weight) for weight in weights],
+    }

@@ -25,8 +25,16 @@ def _bucket(identity: int, mask: int) -> int:
 
 
 @kernel
-def _match(ids: NDArray, position: NDArray, bonds: NDArray, inverse: NDArray, heads: NDArray, following: NDArray,
-           ends: NDArray, kinds: NDArray) -> tuple[int, float, int]:
+def _match(
+    ids: NDArray,
+    position: NDArray,
+    bonds: NDArray,
+    inverse: NDArray,
+    heads: NDArray,
+    following: NDArray,
+    ends: NDArray,
+    kinds: NDArray,
+) -> tuple[int, float, int]:
     """Returns the number of bonds, the longest squared length, and a row whose partner is out of reach or -1."""
     mask = len(heads) - 1
     for i in range(len(ids) - 1, -1, -1):
@@ -41,7 +49,11 @@ def _match(ids: NDArray, position: NDArray, bonds: NDArray, inverse: NDArray, he
             j = heads[np.uint64(_bucket(partner, mask))]
             while j >= 0:
                 k = np.uint32(j)
-                x, y, z = position[i, 0] - position[k, 0], position[i, 1] - position[k, 1], position[i, 2] - position[k, 2]
+                x, y, z = (
+                    position[i, 0] - position[k, 0],
+                    position[i, 1] - position[k, 1],
+                    position[i, 2] - position[k, 2],
+                )
                 a = x * inverse[0, 0] + y * inverse[1, 0] + z * inverse[2, 0]
                 b = y * inverse[1, 1] + z * inverse[2, 1]
                 if (ids[k] == partner) & (abs(a) <= 0.5) & (abs(b) <= 0.5) & (abs(z * inverse[2, 2]) <= 0.5):
@@ -61,8 +73,16 @@ def _find(system: System) -> tuple[BondList, float, int]:
     most = bonds.shape[0] * bonds.shape[1]
     ends, kinds = np.empty((most, 2), np.uint32), np.zeros(most + W, np.int32)
     heads = np.full(1 << len(ids).bit_length(), -1, np.int32)
-    count, longest, lost = _match(ids, particles.with_ghosts("position"), bonds, system.box.inverse * (1 - 1e-12), heads,
-                                  np.empty(len(ids), np.int32), ends, kinds)
+    count, longest, lost = _match(
+        ids,
+        particles.with_ghosts("position"),
+        bonds,
+        system.box.inverse * (1 - 1e-12),
+        heads,
+        np.empty(len(ids), np.int32),
+        ends,
+        kinds,
+    )
     return BondList(ends[:count], kinds), longest**0.5, lost
 
 
@@ -89,7 +109,7 @@ def halo_with_bonds(domain: Domain, width: float) -> tuple[BondList, float, floa
 
 
 def require_nearest_images(system: System, bonds: BondList, vectors: NDArray) -> None:
-    """End the run if a bond has outgrown half the box, since the next build would join it to another image. Collective."""
+    """End the run if a bond has outgrown half the box, as the next build would join another image. Collective."""
     overlong = (np.abs(vectors @ system.box.inverse) > 0.5).any(axis=1)
     ends = np.sort(system.particles.with_ghosts("id")[bonds.ends[overlong]], axis=1).tolist()
     if system.comm.any(ends):

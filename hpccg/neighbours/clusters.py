@@ -33,8 +33,16 @@ def _bounds(position: NDArray, low: NDArray, high: NDArray) -> None:
 
 
 @kernel
-def _count(position: NDArray, owned: int, included: NDArray, axes: NDArray, origin: NDArray, density: NDArray,
-           bins: NDArray, starts: NDArray) -> int:
+def _count(
+    position: NDArray,
+    owned: int,
+    included: NDArray,
+    axes: NDArray,
+    origin: NDArray,
+    density: NDArray,
+    bins: NDArray,
+    starts: NDArray,
+) -> int:
     """Bin the particles, and set starts[group, a, b, c + 1] to the first slot of each bin. Returns the slot count."""
     _, rows, columns, height = starts.shape
     flat = starts.reshape(-1)
@@ -60,8 +68,17 @@ def _count(position: NDArray, owned: int, included: NDArray, axes: NDArray, orig
 
 
 @kernel
-def _place(position: NDArray, types: NDArray, bins: NDArray, starts: NDArray, particle: NDArray, slot_types: NDArray,
-           members: NDArray, offsets: NDArray, x: NDArray) -> int:
+def _place(
+    position: NDArray,
+    types: NDArray,
+    bins: NDArray,
+    starts: NDArray,
+    particle: NDArray,
+    slot_types: NDArray,
+    members: NDArray,
+    offsets: NDArray,
+    x: NDArray,
+) -> int:
     """Give each binned particle its slot. Afterwards starts[..., c] is the first slot of bin c."""
     for k in range(0, len(x), W):
         store(x, k, splat(FAR))
@@ -141,7 +158,9 @@ class Clusters:
         self.x, self.f = self._x[: 3 * slots], self._f[: 3 * slots]
         self.particle, self.types = np.full(slots, -1, np.int32), np.zeros(slots, np.int32)
         members, offsets = np.empty((2, len(position)), np.uint32)
-        count = _place(position, types, bins, self.starts.reshape(-1), self.particle, self.types, members, offsets, self.x)
+        count = _place(
+            position, types, bins, self.starts.reshape(-1), self.particle, self.types, members, offsets, self.x
+        )
         self._members, self._offsets, self._owned = members[:count], offsets[:count], owned
         self.owned_slots = int(self.starts[1, 0, 0, 0])
 

@@ -14,8 +14,18 @@ MOST_GHOSTS = 2**27
 
 
 @kernel
-def _locate(position: NDArray, image: NDArray, origin: NDArray, cell: NDArray, inverse: NDArray, wraps: NDArray,
-            low: NDArray, high: NDArray, fractions: NDArray, leaving: NDArray) -> int:
+def _locate(
+    position: NDArray,
+    image: NDArray,
+    origin: NDArray,
+    cell: NDArray,
+    inverse: NDArray,
+    wraps: NDArray,
+    low: NDArray,
+    high: NDArray,
+    fractions: NDArray,
+    leaving: NDArray,
+) -> int:
     """Find fractional coordinates, wrap along the axes `wraps`, and list the particles outside [low, high)."""
     count = 0
     for i in range(len(position)):
@@ -61,8 +71,18 @@ class Domain:
         if len(self._fractions) < particles.count:
             self._fractions = np.empty((particles.count + particles.count // 16, 3))
         leaving = np.empty(particles.count, np.int64)
-        count = _locate(particles["position"], particles["image"], box.origin, box.cell, box.inverse, box.wraps & wrap,
-                        self._low, self._high, self._fractions, leaving)
+        count = _locate(
+            particles["position"],
+            particles["image"],
+            box.origin,
+            box.cell,
+            box.inverse,
+            box.wraps & wrap,
+            self._low,
+            self._high,
+            self._fractions,
+            leaving,
+        )
         return leaving[:count]
 
     def _reach(self, width: float, full_shell: bool) -> Reach:
@@ -87,17 +107,23 @@ class Domain:
         leaving = self._find(wrap=True)
         if comm.size > 1:
             peers = None if moved is None else self._reach(moved, True).peers
-            particles.trade(leaving, comm.route(take(particles, leaving), self.grid.owners(self._fractions[leaving]), peers))
+            particles.trade(
+                leaving, comm.route(take(particles, leaving), self.grid.owners(self._fractions[leaving]), peers)
+            )
 
     def build_halo(self, width: float, full_shell: bool) -> None:
-        """Find the ghosts within `width`, and give them `id`, `type` and `position`. Else only upper ghosts are made."""
+        """Make the ghosts within `width`, all or only the upper ones, with `id`, `type` and `position`."""
         particles = self.system.particles
         self._find(wrap=False)
-        self.halo = Halo(self.system.comm, self._reach(width, full_shell), self._fractions[: particles.count], self._expected_ghosts)
+        self.halo = Halo(
+            self.system.comm, self._reach(width, full_shell), self._fractions[: particles.count], self._expected_ghosts
+        )
         self._expected_ghosts = self.halo.sent
         particles.ghosts = self.halo.count
         for name in ("id", "type"):
             self.halo.forward(particles.with_ghosts(name))
-        self.halo.bind(particles.with_ghosts("position"), particles.with_ghosts("force") if "force" in particles else None)
+        self.halo.bind(
+            particles.with_ghosts("position"), particles.with_ghosts("force") if "force" in particles else None
+        )
         self.halo.set_cell(self.system.box.cell)
         self.halo.send_positions()

@@ -20,7 +20,9 @@ def attach_special(system: System) -> None:
     depth = max((k + 1 for k, weight in enumerate(system.special["lj"]) if weight != 1), default=0)
     system.particles.pop("special", None)
     if depth and system.count_terms("bonds"):
-        system.particles["special"] = special_neighbours(system.comm, system.particles["id"], system.terms("bonds"), depth)
+        system.particles["special"] = special_neighbours(
+            system.comm, system.particles["id"], system.terms("bonds"), depth
+        )
 
 
 class Lists:
@@ -75,8 +77,15 @@ class Lists:
             if "special" in particles:
                 weights = system.special["lj"]
                 kept = [k + 1 for k in range(3) if weights[k] and min(weights[k:]) < 1]
-                self.pairs |= separate_bonded(self.pairs[0], self.clusters, particles.with_ghosts("id"),
-                                              particles["special"], kept, system.box, self.reach)
+                self.pairs |= separate_bonded(
+                    self.pairs[0],
+                    self.clusters,
+                    particles.with_ghosts("id"),
+                    particles["special"],
+                    kept,
+                    system.box,
+                    self.reach,
+                )
 
     def refresh(self) -> None:
         """Bring ghosts and clusters up to the owners' positions. Collective."""

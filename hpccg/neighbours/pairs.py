@@ -36,8 +36,20 @@ def _bounding_boxes(x: NDArray, particle: NDArray, axes: NDArray, boxes: NDArray
 
 
 @kernel
-def _search(x: NDArray, particle: NDArray, bins: NDArray, origin: NDArray, density: NDArray, boxes: NDArray,
-            reach: float, both_ways: bool, near: NDArray, slots: NDArray, starts: NDArray, entries: NDArray) -> int:
+def _search(
+    x: NDArray,
+    particle: NDArray,
+    bins: NDArray,
+    origin: NDArray,
+    density: NDArray,
+    boxes: NDArray,
+    reach: float,
+    both_ways: bool,
+    near: NDArray,
+    slots: NDArray,
+    starts: NDArray,
+    entries: NDArray,
+) -> int:
     """Fill the list, and return the number of entries, or -1 if they did not fit."""
     _, rows, columns, height = bins.shape
     reach2 = reach * reach
@@ -46,17 +58,33 @@ def _search(x: NDArray, particle: NDArray, bins: NDArray, origin: NDArray, densi
     for own_a in range(rows):
         for own_b in range(columns):
             for own in range(bins[0, own_a, own_b, 0] >> 3, (bins[0, own_a, own_b, height - 1] + W - 1) >> 3):
-                a0, b0, c0, a1, b1, c1 = boxes[own, 0], boxes[own, 1], boxes[own, 2], boxes[own, 3], boxes[own, 4], boxes[own, 5]
+                a0, b0, c0, a1, b1, c1 = (
+                    boxes[own, 0],
+                    boxes[own, 1],
+                    boxes[own, 2],
+                    boxes[own, 3],
+                    boxes[own, 4],
+                    boxes[own, 5],
+                )
                 bottom = np.uint64(max(int((c0 - reach - origin[2]) * density[2]), 0))
                 top = np.uint64(min(int((c1 + reach - origin[2]) * density[2]) + 1, height - 1))
-                a_first, a_last = max(int((a0 - reach - origin[0]) * density[0]), 0), min(int((a1 + reach - origin[0]) * density[0]), rows - 1)
-                b_first, b_last = max(int((b0 - reach - origin[1]) * density[1]), 0), min(int((b1 + reach - origin[1]) * density[1]), columns - 1)
+                a_first, a_last = (
+                    max(int((a0 - reach - origin[0]) * density[0]), 0),
+                    min(int((a1 + reach - origin[0]) * density[0]), rows - 1),
+                )
+                b_first, b_last = (
+                    max(int((b0 - reach - origin[1]) * density[1]), 0),
+                    min(int((b1 + reach - origin[1]) * density[1]), columns - 1),
+                )
                 found = 0
                 for group in range(2):
                     half = group == 0 and not both_ways
                     for a in range(own_a if half else a_first, a_last + 1):
                         for b in range(own_b if half and a == own_a else b_first, b_last + 1):
-                            begin, end = bins[group, np.uint64(a), np.uint64(b), bottom], bins[group, np.uint64(a), np.uint64(b), top]
+                            begin, end = (
+                                bins[group, np.uint64(a), np.uint64(b), bottom],
+                                bins[group, np.uint64(a), np.uint64(b), top],
+                            )
                             if begin == end:
                                 continue
                             for other in range(max(begin >> 3, own + 1 if half else 0), (end + W - 1) >> 3):
@@ -75,7 +103,9 @@ def _search(x: NDArray, particle: NDArray, bins: NDArray, origin: NDArray, densi
                     xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + W)]), splat(x[np.uint64(i + 2 * W)])
                     k = own * 3 * W
                     dx, dy, dz = xi - load(x, k), yi - load(x, k + W), zi - load(x, k + 2 * W)
-                    hits = (dx * dx + dy * dy + dz * dz < reach2) & (~(1 << (slot & 7)) if both_ways else 0xFE << (slot & 7))
+                    hits = (dx * dx + dy * dy + dz * dz < reach2) & (
+                        ~(1 << (slot & 7)) if both_ways else 0xFE << (slot & 7)
+                    )
                     entries[np.uint64(count)] = own << 8 | hits
                     count += hits != 0
                     for n in range(found):
@@ -98,9 +128,20 @@ def _label_slots(particle: NDArray, ids: NDArray, slot_ids: NDArray) -> None:
 
 
 @kernel
-def _separate(x: NDArray, particle: NDArray, slot_ids: NDArray, special: NDArray, kept: NDArray, inverse: NDArray,
-              small_box: bool, slots: NDArray, starts: NDArray, entries: NDArray, taken: NDArray) -> int:
-    """Clear the bits of bonded neighbours. Those at a distance that is `kept` go to `taken` as (slot, entry, distance)."""
+def _separate(
+    x: NDArray,
+    particle: NDArray,
+    slot_ids: NDArray,
+    special: NDArray,
+    kept: NDArray,
+    inverse: NDArray,
+    small_box: bool,
+    slots: NDArray,
+    starts: NDArray,
+    entries: NDArray,
+    taken: NDArray,
+) -> int:
+    """Clear the bits of bonded neighbours. Those at a `kept` distance go to `taken` as (slot, entry, distance)."""
     count = 0
     for row in range(len(slots)):
         i = np.uint32(particle[slots[row]])
@@ -120,7 +161,9 @@ def _separate(x: NDArray, particle: NDArray, slot_ids: NDArray, special: NDArray
                         for d in range(3):
                             fraction = 0.0
                             for e in range(3):
-                                fraction += (x[at(slots[row]) + e * W] - x[at((entry >> 8) * W + lane) + e * W]) * inverse[e, d]
+                                fraction += (
+                                    x[at(slots[row]) + e * W] - x[at((entry >> 8) * W + lane) + e * W]
+                                ) * inverse[e, d]
                             if abs(fraction) > 0.5:
                                 bits &= ~(1 << lane)
                 entries[np.uint64(k)] = entry ^ bits
@@ -143,20 +186,37 @@ class PairSearch:
         _bounding_boxes(clusters.x, clusters.particle, clusters.axes, boxes)
         slots, starts = np.empty(owned, np.uint32), np.empty(owned + 1, np.int64)
         near = np.empty(count + 1, np.int32)
-        while (used := _search(clusters.x, clusters.particle, clusters.starts, clusters.origin, clusters.density, boxes,
-                               reach, both_ways, near, slots, starts, self._entries)) < 0:
+        while (
+            used := _search(
+                clusters.x,
+                clusters.particle,
+                clusters.starts,
+                clusters.origin,
+                clusters.density,
+                boxes,
+                reach,
+                both_ways,
+                near,
+                slots,
+                starts,
+                self._entries,
+            )
+        ) < 0:
             self._entries = np.empty(max(2 * len(self._entries), 32 * owned), np.uint32)  # untouched pages cost nothing
         return PairList(slots, starts, self._entries[:used])
 
 
-def separate_bonded(pairs: PairList, clusters: Clusters, ids: NDArray, special: NDArray, kept: list[int], box: Box,
-                    reach: float) -> dict[int, PairList]:
+def separate_bonded(
+    pairs: PairList, clusters: Clusters, ids: NDArray, special: NDArray, kept: list[int], box: Box, reach: float
+) -> dict[int, PairList]:
     """Take the `special` neighbours out of `pairs`. Returns a list for each of the bond distances in `kept`."""
     slot_ids = np.empty(len(clusters.particle))
     _label_slots(clusters.particle, ids, slot_ids)
     taken = np.empty((2 * special.shape[0] * special.shape[1] if kept else 0, 3), np.int64)
     is_kept = np.array([distance in kept for distance in range(4)])
-    count = _separate(clusters.x, clusters.particle, slot_ids, special, is_kept, box.inverse, reach > box.half_width, *pairs, taken)
+    count = _separate(
+        clusters.x, clusters.particle, slot_ids, special, is_kept, box.inverse, reach > box.half_width, *pairs, taken
+    )
     lists = {}
     for distance in kept:
         rows = taken[:count][taken[:count, 2] == distance]

@@ -14,8 +14,15 @@ from hpccg.system.system import System
 
 
 @kernel
-def _count_pairs(position: NDArray, types: NDArray, first: NDArray, last: NDArray, partners: NDArray, per_length: float,
-                 counts: NDArray) -> None:
+def _count_pairs(
+    position: NDArray,
+    types: NDArray,
+    first: NDArray,
+    last: NDArray,
+    partners: NDArray,
+    per_length: float,
+    counts: NDArray,
+) -> None:
     for i in range(len(first)):
         x, y, z, own = position[i, 0], position[i, 1], position[i, 2], counts[types[i]]
         for k in range(first[i], last[i]):
@@ -36,7 +43,9 @@ class _Histogram(Accumulator):
 
     def _index(self, name: str | None) -> int:
         if not self.sums:
-            raise SimulationError(f"the {type(self).__name__} has seen no frames. Observe it in a run or a trajectory first.")
+            raise SimulationError(
+                f"the {type(self).__name__} has seen no frames. Observe it in a run or a trajectory first."
+            )
         names = self.sums["types"]
         if name is None and len(names) == 1:
             return 0
@@ -61,13 +70,22 @@ class RDF(_Histogram):
 
     def require_room(self, frame: System) -> None:
         if self.cutoff > frame.box.half_width * (1 + 1e-9):
-            raise InputError(f"step {frame.step}: the RDF's cutoff {self.cutoff:g} is more than half the box, {frame.box.half_width:g}. Shorten it.")
+            raise InputError(
+                f"step {frame.step}: "
+                f"the RDF's cutoff {self.cutoff:g} is more than half the box, {frame.box.half_width:g}. Shorten it."
+            )
 
     def observe(self, frame: System) -> None:
         self.require_room(frame)
         lists = self._surroundings.find(frame)
         counts = np.zeros((len(frame.types), len(frame.types), self.bins), np.int64)
-        _count_pairs(lists.position, lists.system.particles.with_ghosts("type"), *self._surroundings.pairs(), self.bins / self.cutoff, counts)
+        _count_pairs(
+            lists.position,
+            lists.system.particles.with_ghosts("type"),
+            *self._surroundings.pairs(),
+            self.bins / self.cutoff,
+            counts,
+        )
         counts = frame.comm.sum(counts)
         members = frame.type_counts().astype(float)
         ordered_pairs = np.outer(members, members) - np.diag(members)
@@ -98,9 +116,13 @@ class BondLengths(_Histogram):
         lists = self._surroundings.find(frame)
         lengths = np.linalg.norm(lists.bond_vectors(), axis=1)
         names = self.sums["types"] = frame.term_types["bonds"]
-        place = lists.bonds.kinds[: len(lengths)] * (self.bins + 1) + np.minimum(lengths * self.bins / self.cutoff, self.bins).astype(int)
+        place = lists.bonds.kinds[: len(lengths)] * (self.bins + 1) + np.minimum(
+            lengths * self.bins / self.cutoff, self.bins
+        ).astype(int)
         counts = frame.comm.sum(np.bincount(place, minlength=len(names) * (self.bins + 1))).reshape(len(names), -1)
-        add_to_blocks(self.sums, counts[:, :-1] / np.maximum(counts.sum(axis=1, keepdims=True), 1) * self.bins / self.cutoff)
+        add_to_blocks(
+            self.sums, counts[:, :-1] / np.maximum(counts.sum(axis=1, keepdims=True), 1) * self.bins / self.cutoff
+        )
 
     def result(self, name: str | None = None) -> tuple[NDArray, NDArray]:
         index = self._index(name)

@@ -23,8 +23,15 @@ class Neighbours(NamedTuple):
 
 
 @kernel
-def _expand(particle: NDArray, slots: NDArray, starts: NDArray, entries: NDArray, first: NDArray, last: NDArray,
-            partners: NDArray) -> None:
+def _expand(
+    particle: NDArray,
+    slots: NDArray,
+    starts: NDArray,
+    entries: NDArray,
+    first: NDArray,
+    last: NDArray,
+    partners: NDArray,
+) -> None:
     count = 0
     for row in range(len(slots)):
         i = particle[slots[row]]
@@ -47,7 +54,9 @@ class Surroundings:
     With `exclusions` the frame's 1-2, 1-3 and 1-4 weights apply.
     """
 
-    def __init__(self, cutoff: float, *, both_ways: bool = False, bonds: bool = False, exclusions: bool = False) -> None:
+    def __init__(
+        self, cutoff: float, *, both_ways: bool = False, bonds: bool = False, exclusions: bool = False
+    ) -> None:
         self._cutoff, self._both_ways, self._bonds, self._exclusions = cutoff, both_ways, bonds, exclusions
         self._topology: Directory | None = None
         self._types: list[str] | None = None
@@ -61,7 +70,9 @@ class Surroundings:
                 attach_special(copy)
             if self._both_ways:
                 rows = copy.terms("bonds")
-                copy.particles["bonds"] = deliver(copy.comm, copy.particles["id"], rows[:, 1:].T.ravel(), np.tile(rows, (2, 1)))[0]
+                copy.particles["bonds"] = deliver(
+                    copy.comm, copy.particles["id"], rows[:, 1:].T.ravel(), np.tile(rows, (2, 1))
+                )[0]
             columns = {name: copy.particles[name] for name in ("bonds", "special") if name in copy.particles}
             self._topology = Directory(copy.comm, copy.particles["id"], columns)
 
@@ -71,7 +82,9 @@ class Surroundings:
         if first:
             self._learn(frame)
         if frame.types != self._types:
-            raise InputError(f"step {frame.step}: the frame has the types {frame.types}, but the first had {self._types}")
+            raise InputError(
+                f"step {frame.step}: the frame has the types {frame.types}, but the first had {self._types}"
+            )
         frame.require_finite("position", *columns)
         copy = frame.copy(columns)
         if self._topology:

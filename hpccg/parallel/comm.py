@@ -35,7 +35,8 @@ class Comm:
         return self
 
     def _reduce(self, value: Any, operation: str) -> Any:
-        array = np.array(value, order="C")
+        array = np.asarray(value)
+        array = array.astype(array.dtype.type, order="C")  # h5py spells out the byte order, which mpi4py 3 refuses
         if self.size > 1:
             self.mpi.Allreduce(self._api.IN_PLACE, array, getattr(self._api, operation))
         return array if array.ndim else array.item()
@@ -142,7 +143,9 @@ class Comm:
             return dict(columns)
         order = np.argsort(ranks.astype(np.int16 if self.size < 2**15 else np.int32), kind="stable")
         counts = np.bincount(ranks, minlength=self.size)
-        packed = np.empty(len(ranks), [(f"_{name}", values.dtype, values.shape[1:]) for name, values in columns.items()])
+        packed = np.empty(
+            len(ranks), [(f"_{name}", values.dtype, values.shape[1:]) for name, values in columns.items()]
+        )
         for name, values in columns.items():
             packed[f"_{name}"] = values.take(order, axis=0)
         arriving = self.swap_counts(counts, peers)

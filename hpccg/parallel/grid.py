@@ -41,6 +41,9 @@ class DomainGrid:
 
     def peers(self, span: NDArray) -> list[int]:
         """The other ranks within `span` domains."""
-        along = [{(c + o) % n for o in range(-min(s, n), min(s, n) + 1)} for c, n, s in zip(self.cell, self.shape, span, strict=True)]
+        along = [
+            {(c + o) % n for o in range(-min(s, n), min(s, n) + 1)}
+            for c, n, s in zip(self.cell, self.shape, span, strict=True)
+        ]
         ranks = {int((a * self.shape[1] + b) * self.shape[2] + c) for a, b, c in itertools.product(*along)}
         return sorted(ranks - {self.rank})

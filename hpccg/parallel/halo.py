@@ -14,16 +14,25 @@ from hpccg.parallel.grid import DomainGrid
 
 
 @kernel
-def _select(fractions: NDArray, starts: NDArray, ends: NDArray, span: NDArray, wanted: NDArray, source: NDArray,
-            route: NDArray) -> int:
+def _select(
+    fractions: NDArray, starts: NDArray, ends: NDArray, span: NDArray, wanted: NDArray, source: NDArray, route: NDArray
+) -> int:
     """List each particle with the offsets of the domains that need it. Returns the count, even if it did not fit.
 
-    Along axis d, the domain o steps ahead needs what lies past starts[d, o]; o steps behind, what lies before ends[d, o].
+    Along axis d, the domain o steps ahead needs what lies past starts[d, o]; the one o steps behind needs what
+    lies before ends[d, o].
     """
     count = 0
     for i in range(len(fractions)):
         x, y, z = fractions[i, 0], fractions[i, 1], fractions[i, 2]
-        if (ends[0, 1] < x) & (x < starts[0, 1]) & (ends[1, 1] < y) & (y < starts[1, 1]) & (ends[2, 1] < z) & (z < starts[2, 1]):
+        if (
+            (ends[0, 1] < x)
+            & (x < starts[0, 1])
+            & (ends[1, 1] < y)
+            & (y < starts[1, 1])
+            & (ends[2, 1] < z)
+            & (z < starts[2, 1])
+        ):
             continue
         x0 = x1 = y0 = y1 = z0 = z1 = 0
         for o in range(1, starts.shape[1]):
@@ -41,8 +50,15 @@ def _select(fractions: NDArray, starts: NDArray, ends: NDArray, span: NDArray, w
 
 
 @kernel
-def _group_by_rank(source: NDArray, route: NDArray, ranks: NDArray, counts: NDArray, cursor: NDArray,
-                   grouped_source: NDArray, grouped_route: NDArray) -> None:
+def _group_by_rank(
+    source: NDArray,
+    route: NDArray,
+    ranks: NDArray,
+    counts: NDArray,
+    cursor: NDArray,
+    grouped_source: NDArray,
+    grouped_route: NDArray,
+) -> None:
     for k in range(len(source)):
         counts[ranks[route[k]]] += 1
     for rank in range(1, len(counts)):
@@ -112,14 +128,23 @@ class Halo:
         self.sent = sent
         self._counts = np.zeros(comm.size, np.int64)
         self._source, self._route = np.empty((2, sent), np.uint32)
-        _group_by_rank(source[:sent], route[:sent], reach.ranks, self._counts, np.zeros_like(self._counts),
-                       self._source, self._route)
+        _group_by_rank(
+            source[:sent],
+            route[:sent],
+            reach.ranks,
+            self._counts,
+            np.zeros_like(self._counts),
+            self._source,
+            self._route,
+        )
         self._arriving = comm.swap_counts(self._counts, reach.peers)
         self.count = int(self._arriving.sum())
         self.upper = np.empty(self.count, bool)
         self._send(reach.upper[self._route], self.upper)
 
-    def _trade(self, packed: NDArray, ghosts: NDArray) -> tuple[dict[int, NDArray], dict[int, NDArray], NDArray, NDArray]:
+    def _trade(
+        self, packed: NDArray, ghosts: NDArray
+    ) -> tuple[dict[int, NDArray], dict[int, NDArray], NDArray, NDArray]:
         """Views by rank of what is sent and what arrives, and apart from them the two for our own images."""
         sent, arriving = segments(packed, self._counts), segments(ghosts, self._arriving)
         return sent, arriving, sent.pop(self._comm.rank, packed[:0]), arriving.pop(self._comm.rank, ghosts[:0])

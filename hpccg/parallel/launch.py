@@ -84,13 +84,12 @@ def _pin_threads() -> None:
 def fail(report: Callable[[], object], status: int) -> None:
     """Report a failure once for the whole job. Returns if every rank failed; otherwise aborts the job."""
     rank = launched_rank()
-    if _failures is not None:
-        # Staggered, so that the first of several failed ranks speaks and its abort silences the rest.
-        if not _failures.all_arrive(GRACE_SECONDS + 0.5 * min(rank, 10)):
-            print(f"rank {rank} failed:", file=sys.stderr)
-            report()
-            sys.stderr.flush()
-            _failures.mpi.Abort(status)
+    # Staggered, so that the first of several failed ranks speaks and its abort silences the rest.
+    if _failures is not None and not _failures.all_arrive(GRACE_SECONDS + 0.5 * min(rank, 10)):
+        print(f"rank {rank} failed:", file=sys.stderr)
+        report()
+        sys.stderr.flush()
+        _failures.mpi.Abort(status)
     if rank == 0:
         report()
         sys.stderr.flush()

@@ -35,7 +35,9 @@ def _on_terminal() -> bool:
     if sys.stderr.isatty():
         return True
     with suppress(OSError):  # Open MPI gives its ranks a pipe, and copies it to its own standard error
-        return "OMPI_COMM_WORLD_SIZE" in os.environ and os.readlink(f"/proc/{os.getppid()}/fd/2").startswith("/dev/pts/")
+        return "OMPI_COMM_WORLD_SIZE" in os.environ and os.readlink(f"/proc/{os.getppid()}/fd/2").startswith(
+            "/dev/pts/"
+        )
     return False
 
 
@@ -72,9 +74,14 @@ class Progress:
             from rich import console, progress
 
             self._bar = progress.Progress(
-                progress.TextColumn("{task.description}", markup=False), progress.BarColumn(), progress.TaskProgressColumn(),
-                progress.TextColumn("{task.fields[left]} left"), auto_refresh=False, transient=True,
-                console=console.Console(stderr=True, force_terminal=True), redirect_stdout=False,
+                progress.TextColumn("{task.description}", markup=False),
+                progress.BarColumn(),
+                progress.TaskProgressColumn(),
+                progress.TextColumn("{task.fields[left]} left"),
+                auto_refresh=False,
+                transient=True,
+                console=console.Console(stderr=True, force_terminal=True),
+                redirect_stdout=False,
             )
             self._task = self._bar.add_task(self._label, total=1.0, left=left)
             self._bar.start()

@@ -70,7 +70,9 @@ class Directory:
             at = at.clip(0, len(self._keys) - 1)
             answers = take(self._columns, at) | {"": self._keys[at] == wanted}
         else:
-            answers = {name: np.zeros((len(wanted), *values.shape[1:]), values.dtype) for name, values in self._columns.items()}
+            answers = {
+                name: np.zeros((len(wanted), *values.shape[1:]), values.dtype) for name, values in self._columns.items()
+            }
             answers[""] = np.zeros(len(wanted), bool)
         if comm.size > 1:
             sent_order = np.argsort(homes, kind="stable")
@@ -86,7 +88,9 @@ def deliver(comm: Comm, ids: NDArray, targets: NDArray, rows: NDArray) -> tuple[
     Returns the rows of each of `ids`, sorted and padded with -1 to shape (len(ids), most, width), and the smallest
     target that is no particle's id.
     """
-    owners, found = Directory(comm, ids, {"rank": np.full(len(ids), comm.rank), "row": np.arange(len(ids))}).look_up(targets)
+    owners, found = Directory(comm, ids, {"rank": np.full(len(ids), comm.rank), "row": np.arange(len(ids))}).look_up(
+        targets
+    )
     arrived = comm.route({"row": owners["row"][found], "value": rows[found]}, owners["rank"][found])
     order = np.lexsort((*arrived["value"].T[::-1], arrived["row"]))
     owner = arrived["row"][order]

@@ -20,12 +20,19 @@ class Box:
         dimensions: 2 or 3. By default, the number of lengths.
     """
 
-    def __init__(self, lengths: Sequence[float] | NDArray, origin: Sequence[float] | NDArray | None = None,
-                 tilt: Sequence[float] | NDArray = (0.0, 0.0, 0.0), periodic: Sequence[bool] = (True, True, True),
-                 dimensions: int | None = None) -> None:
+    def __init__(
+        self,
+        lengths: Sequence[float] | NDArray,
+        origin: Sequence[float] | NDArray | None = None,
+        tilt: Sequence[float] | NDArray = (0.0, 0.0, 0.0),
+        periodic: Sequence[bool] = (True, True, True),
+        dimensions: int | None = None,
+    ) -> None:
         self.dimensions = dimensions or len(lengths)
         if self.dimensions not in (2, 3) or len(lengths) not in (self.dimensions, 3):
-            raise InputError(f"a box has 2 or 3 dimensions and a length for each, not {self.dimensions} and {list(lengths)}")
+            raise InputError(
+                f"a box has 2 or 3 dimensions and a length for each, not {self.dimensions} and {list(lengths)}"
+            )
         self.lengths = np.array([*lengths, 1.0][:3], float)
         self.origin = np.array([*([0.0, 0.0] if origin is None else origin), -0.5 * (len(lengths) == 2)][:3], float)
         self.tilt = np.array(tilt, float)
@@ -42,8 +49,16 @@ class Box:
 
     def arguments(self) -> dict[str, Any]:
         """Plain values that build the same box."""
-        return {"lengths": self.lengths.tolist(), "origin": self.origin.tolist(), "tilt": self.tilt.tolist(),
-                "periodic": list(self.periodic), "dimensions": self.dimensions}
+        return {
+            "lengths": self.lengths.tolist(),
+            "origin": self.origin.tolist(),
+            "tilt": self.tilt.tolist(),
+            "periodic": list(self.periodic),
+            "dimensions": self.dimensions,
+        }
+
+    def with_dimensions(self, dimensions: int) -> "Box":
+        return Box(self.lengths, self.origin, self.tilt, self.periodic, dimensions)
 
     def __repr__(self) -> str:
         return f"Box({', '.join(f'{name}={value}' for name, value in self.arguments().items())})"
@@ -56,9 +71,13 @@ class Box:
         return separation - (np.rint(separation @ self.inverse) * self.wraps) @ self.cell
 
     def require_periodic(self) -> None:
-        open_axes = [axis for axis, periodic in zip("xyz"[: self.dimensions], self.periodic, strict=False) if not periodic]
+        open_axes = [
+            axis for axis, periodic in zip("xyz"[: self.dimensions], self.periodic, strict=False) if not periodic
+        ]
         if open_axes:
-            raise InputError(f"the box is not periodic along {', '.join(open_axes)}. Only periodic boxes can be run or analysed.")
+            raise InputError(
+                f"the box is not periodic along {', '.join(open_axes)}. Only periodic boxes can be run or analysed."
+            )
 
     def require_orthogonal(self) -> None:
         if self.tilt.any():
@@ -68,7 +87,9 @@ class Box:
             )
 
 
-def box_from_vectors(vectors: NDArray, origin: NDArray | None = None, periodic: Sequence[bool] = (True,) * 3) -> tuple[Box, NDArray]:
+def box_from_vectors(
+    vectors: NDArray, origin: NDArray | None = None, periodic: Sequence[bool] = (True,) * 3
+) -> tuple[Box, NDArray]:
     """The box with these rows as its cell vectors, and the rotation that takes row vectors into its frame."""
     vectors, rotation = np.asarray(vectors, float), np.eye(3)
     if np.triu(vectors, 1).any() or (np.diag(vectors) < 0).any():

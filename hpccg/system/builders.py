@@ -29,7 +29,9 @@ def _share(comm: Comm, count: int) -> NDArray:
     return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
-def build_lattice(lattice: str, cells: int | Sequence[int], density: float, *, units: str = "lj", comm: Any = None) -> System:
+def build_lattice(
+    lattice: str, cells: int | Sequence[int], density: float, *, units: str = "lj", comm: Any = None
+) -> System:
     """Particles of type "1" on an "sc", "bcc" or "fcc" lattice, or in 2D a "square" or "hex" one. Collective.
 
     Args:
@@ -51,8 +53,19 @@ def build_lattice(lattice: str, cells: int | Sequence[int], density: float, *, u
     return System(ranks, Box(spacing * counts), units_named(units), ["1"], columns)
 
 
-def build_stars(count: int, arms: int, arm_length: int, density: float, *, solvent: int = 0, bond_length: float = 0.97,
-                dimensions: int = 3, seed: int = 1, units: str = "lj", comm: Any = None) -> System:
+def build_stars(
+    count: int,
+    arms: int,
+    arm_length: int,
+    density: float,
+    *,
+    solvent: int = 0,
+    bond_length: float = 0.97,
+    dimensions: int = 3,
+    seed: int = 1,
+    units: str = "lj",
+    comm: Any = None,
+) -> System:
     """`count` stars, each a core bead with `arms` random walks of `arm_length` beads, in a cubic box. Collective.
 
     The beads have type "1" and are joined by bonds of type "1". The `solvent` particles have type "2" and molecule 0.
@@ -63,15 +76,34 @@ def build_stars(count: int, arms: int, arm_length: int, density: float, *, solve
     return _build_trees(parents, count, density, solvent, bond_length, dimensions, seed, units, as_comm(comm))
 
 
-def build_chains(count: int, length: int, density: float, *, solvent: int = 0, bond_length: float = 0.97,
-                 dimensions: int = 3, seed: int = 1, units: str = "lj", comm: Any = None) -> System:
+def build_chains(
+    count: int,
+    length: int,
+    density: float,
+    *,
+    solvent: int = 0,
+    bond_length: float = 0.97,
+    dimensions: int = 3,
+    seed: int = 1,
+    units: str = "lj",
+    comm: Any = None,
+) -> System:
     """`count` linear chains of `length` beads. The rest is as for `build_stars`. Collective."""
     parents = np.arange(whole("length", length) - 1)
     return _build_trees(parents, count, density, solvent, bond_length, dimensions, seed, units, as_comm(comm))
 
 
-def _build_trees(parents: NDArray, count: int, density: float, solvent: int, bond_length: float, dimensions: int,
-                 seed: int, units: str, comm: Comm) -> System:
+def _build_trees(
+    parents: NDArray,
+    count: int,
+    density: float,
+    solvent: int,
+    bond_length: float,
+    dimensions: int,
+    seed: int,
+    units: str,
+    comm: Comm,
+) -> System:
     """Molecules whose bead k + 1 hangs on bead parents[k]."""
     beads = len(parents) + 1
     size = whole("count", count) * beads + whole("solvent", solvent, 0)

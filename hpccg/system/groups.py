@@ -14,8 +14,17 @@ NEIGHBOURLY = 0.25  # of the box: consecutive atoms this close are taken to touc
 
 
 @kernel
-def _follow_links(position: NDArray, image: NDArray, order: NDArray, parent: NDArray, bonded: NDArray, inverse: NDArray,
-                  wraps: NDArray, trust_flags: bool, whole: NDArray) -> int:
+def _follow_links(
+    position: NDArray,
+    image: NDArray,
+    order: NDArray,
+    parent: NDArray,
+    bonded: NDArray,
+    inverse: NDArray,
+    wraps: NDArray,
+    trust_flags: bool,
+    whole: NDArray,
+) -> int:
     """Set the `whole` image of each particle from its parent's. Returns how many unbonded links defied their flags."""
     defied = 0
     for i in order:
@@ -53,14 +62,18 @@ class Groups:
         comm = self._comm = system.comm
         self.ids, self.starts = ids, run_starts(labels)
         self._members = comm.sum(len(ids))
-        self._seats = Directory(comm, ids, {"rank": np.full(len(ids), comm.rank), "row": np.arange(len(ids)), "label": labels})
+        self._seats = Directory(
+            comm, ids, {"rank": np.full(len(ids), comm.rank), "row": np.arange(len(ids)), "label": labels}
+        )
         self._warned = False
         bonds = system.terms("bonds")
         (first, first_found), (second, second_found) = (self._seats.look_up(bonds[:, k]) for k in (1, 2))
         inside = first["label"] == second["label"]
         both = first_found & second_found
         self.bonds_between = np.column_stack([first["label"], second["label"]])[both & ~inside]
-        links = comm.route(take({"first": first["row"], "second": second["row"]}, both & inside), first["rank"][both & inside])
+        links = comm.route(
+            take({"first": first["row"], "second": second["row"]}, both & inside), first["rank"][both & inside]
+        )
         self._link(links["first"], links["second"])
 
     def _link(self, first: NDArray, second: NDArray) -> None:
@@ -86,19 +99,36 @@ class Groups:
         """These columns of the members, with `position`, and with an `image` that makes each group whole."""
         particles = frame.particles
         seats, found = self._seats.look_up(particles["id"])
-        columns = {name: particles[name] for name in ("position", "image", *names) if name in particles} | {"": seats["row"]}
+        columns = {name: particles[name] for name in ("position", "image", *names) if name in particles} | {
+            "": seats["row"]
+        }
         arrived = self._comm.route(columns if found.all() else take(columns, found), seats["rank"][found])
         source = np.full(len(self.ids), -1)
         source[arrived.pop("")] = np.arange(len(arrived["position"]))
         absent = smallest(self._comm, self.ids[source < 0])
         if absent is not None:
-            raise InputError(f"step {frame.step}: particle {absent} is missing from the frame. Every frame must hold the same particles.")
+            raise InputError(
+                f"step {frame.step}: particle {absent} is missing from the frame. "
+                "Every frame must hold the same particles."
+            )
         members = take(arrived, source)
         flags = members.get("image", np.zeros((len(source), 3), np.int32))
         members["image"] = np.empty_like(flags)
-        defied = _follow_links(members["position"], flags, self._order, self._parent, self._bonded, frame.box.inverse,
-                               frame.box.wraps, frame.images_known, members["image"])
+        defied = _follow_links(
+            members["position"],
+            flags,
+            self._order,
+            self._parent,
+            self._bonded,
+            frame.box.inverse,
+            frame.box.wraps,
+            frame.images_known,
+            members["image"],
+        )
         if not self._warned and self._comm.any(defied):
             self._warned = True
-            log.warning("step %d: the image flags tear molecules apart, so neighbouring atoms were joined by distance", frame.step)
+            log.warning(
+                "step %d: the image flags tear molecules apart, so neighbouring atoms were joined by distance",
+                frame.step,
+            )
         return members

@@ -15,4 +15,6 @@ def most_particles(ranks: int) -> int:
 def require_room(comm: Comm, particles: int, what: str) -> None:
     """Collective."""
     if comm.any(particles > most_particles(comm.size)):
-        raise InputError(f"{what} asks for {particles:.3g} particles, which cannot fit in memory. Ask for fewer, or use more nodes.")
+        raise InputError(
+            f"{what} asks for {particles:.3g} particles, which cannot fit in memory. Ask for fewer, or use more nodes."
+        )

@@ -14,7 +14,7 @@ from hpccg.system.system import System
 
 
 def replicate(system: System, counts: Sequence[int]) -> System:
-    """`counts` copies along each axis, numbered as LAMMPS numbers them. Molecules across a face stay whole. Collective."""
+    """`counts` copies along each axis, numbered as in LAMMPS. Molecules across a face stay whole. Collective."""
     box, comm = system.box, system.comm
     if len(counts) not in (box.dimensions, 3) or (box.dimensions == 2 and list(counts[2:]) not in ([], [1])):
         raise InputError(f"replicate needs a count for each of the {box.dimensions} axes, not {list(counts)}")
@@ -23,13 +23,19 @@ def replicate(system: System, counts: Sequence[int]) -> System:
     columns = {name: values.copy() for name, values in system.particles.items() if name not in ("special", "listed_at")}
     columns.setdefault("image", np.zeros((system.particles.count, 3), np.int32))
     if "molecule" in columns:
-        members = sort_rows(comm, take({name: columns[name] for name in ("molecule", "id")}, columns["molecule"] > 0), "molecule", "id")
+        members = sort_rows(
+            comm, take({name: columns[name] for name in ("molecule", "id")}, columns["molecule"] > 0), "molecule", "id"
+        )
         images = Groups(system, members["id"], members["molecule"]).collect(system, [])["image"]
         whole_images, found = Directory(comm, members["id"], {"image": images}).look_up(columns["id"])
         columns["image"][found] = whole_images["image"][found]
     unwrapped = columns["position"] + columns["image"] @ box.cell
-    last_id, last_molecule = (comm.max(int(columns[name].max(initial=0))) + (name == "id" and comm.any((columns["id"] == 0).any()))
-                              if name in columns else 0 for name in ("id", "molecule"))
+    last_id, last_molecule = (
+        comm.max(int(columns[name].max(initial=0))) + (name == "id" and comm.any((columns["id"] == 0).any()))
+        if name in columns
+        else 0
+        for name in ("id", "molecule")
+    )
     places = Directory(comm, columns["id"], {"at": unwrapped})
     reaches = {}  # for each member of each term, how many copies away its nearest image is
     for kind in system.term_types:

@@ -23,7 +23,7 @@ COLUMN_TYPES = {"id": np.int64, "type": np.int32, "molecule": np.int64, "image":
 
 @dataclass(frozen=True)
 class Thermo:
-    """Totals over the whole system. `virial` is the 3x3 sum of r_a f_b, and `terms` the energy of each kind of force."""
+    """Totals over the system. `virial` is the 3x3 sum of r_a f_b, and `terms` the energy of each kind of force."""
 
     temperature: float
     kinetic: float
@@ -48,7 +48,9 @@ class System:
         step, time: the moment of this frame.
     """
 
-    def __init__(self, comm: Comm, box: Box, units: Units, types: Sequence[str], columns: Mapping[str, NDArray]) -> None:
+    def __init__(
+        self, comm: Comm, box: Box, units: Units, types: Sequence[str], columns: Mapping[str, NDArray]
+    ) -> None:
         self.comm, self.box, self.units, self.types = comm, box, units, list(types)
         typed = {name: np.asarray(values, COLUMN_TYPES.get(name)) for name, values in columns.items()}
         self.particles = Particles(typed)
@@ -61,10 +63,20 @@ class System:
         self.thermo: Callable[[], Thermo] | None = None  # set while a simulation runs this system
 
     @classmethod
-    def from_arrays(cls, box: Box, position: ArrayLike, *, types: Sequence[str] | None = None,
-                    velocity: ArrayLike | None = None, mass: ArrayLike | None = None, molecule: ArrayLike | None = None,
-                    bonds: ArrayLike | None = None, bond_types: Sequence[str] | None = None, units: str = "lj",
-                    comm: Any = None) -> "System":
+    def from_arrays(
+        cls,
+        box: Box,
+        position: ArrayLike,
+        *,
+        types: Sequence[str] | None = None,
+        velocity: ArrayLike | None = None,
+        mass: ArrayLike | None = None,
+        molecule: ArrayLike | None = None,
+        bonds: ArrayLike | None = None,
+        bond_types: Sequence[str] | None = None,
+        units: str = "lj",
+        comm: Any = None,
+    ) -> "System":
         """A small system from arrays that every rank holds alike. Collective.
 
         The particles get the ids 1, 2, ..., and `bonds` lists pairs of ids. `types` and `bond_types` give a name for
@@ -142,7 +154,9 @@ class System:
         for name, mass in masses.items():
             if str(name) not in self.types:
                 raise InputError(f"masses: the system has no type {name!r}. {suggest(name, self.types)}")
-            self.particles["mass"][self.particles["type"] == self.types.index(str(name))] = positive(f"masses.{name}", mass)
+            self.particles["mass"][self.particles["type"] == self.types.index(str(name))] = positive(
+                f"masses.{name}", mass
+            )
 
     def has_masses(self) -> bool:
         """Collective."""
@@ -155,7 +169,9 @@ class System:
         kind = smallest(self.comm, self.particles["type"][~((mass > 0) & np.isfinite(mass))])
         if kind is not None:
             name = self.types[kind]
-            raise InputError(f"type {name} has no mass. Give one, as in `masses = {{ {name} = 12.011 }}` under [system].")
+            raise InputError(
+                f"type {name} has no mass. Give one, as in `masses = {{ {name} = 12.011 }}` under [system]."
+            )
         return mass
 
     def type_masses(self) -> NDArray:
@@ -181,10 +197,12 @@ class System:
         if dimensions == 2:
             raised = smallest(self.comm, self.particles["id"][np.abs(self.particles["position"][:, 2]) > 1e-9])
             if raised is not None:
-                raise InputError(f"dimensions is 2, but particle {raised} is not at z = 0. Set dimensions = 3, or flatten the file.")
+                raise InputError(
+                    f"dimensions is 2, but particle {raised} is not at z = 0. Set dimensions = 3, or flatten the file."
+                )
             for name in {"position", "velocity", "force", "image"} & set(self.particles):
                 self.particles[name][:, 2] = 0
-        self.box = Box(**self.box.arguments() | {"dimensions": dimensions})
+        self.box = self.box.with_dimensions(dimensions)
 
     def draw_velocities(self, temperature: float, seed: int = 1) -> None:
         """Maxwell velocities with no total momentum, scaled to exactly `temperature`. Collective."""
@@ -195,7 +213,9 @@ class System:
         self.particles["velocity"] = velocity
         self.remove_drift()
         if self.size > 1:
-            self.particles["velocity"] *= np.sqrt(0.5 * self.box.dimensions * (self.size - 1) * kt / self.kinetic_energy())
+            self.particles["velocity"] *= np.sqrt(
+                0.5 * self.box.dimensions * (self.size - 1) * kt / self.kinetic_energy()
+            )
 
     def remove_drift(self) -> None:
         """Bring the centre of mass to rest. Collective."""
@@ -209,7 +229,9 @@ class System:
     def wrapped(self) -> tuple[NDArray, NDArray]:
         """Positions inside the box, and their image flags. The system is not changed."""
         turns = self.box.turns(self.particles["position"])
-        return self.particles["position"] - turns @ self.box.cell, self.particles.get("image", 0) + turns.astype(np.int32)
+        return self.particles["position"] - turns @ self.box.cell, self.particles.get("image", 0) + turns.astype(
+            np.int32
+        )
 
     def require_finite(self, *names: str) -> None:
         """Name a particle that has NaN or infinity in one of these columns. Collective."""
@@ -217,7 +239,9 @@ class System:
             if name in self.particles:
                 culprit = smallest(self.comm, self.particles["id"][~np.isfinite(self.particles[name]).all(axis=1)])
                 if culprit is not None:
-                    raise InputError(f"step {self.step}: the {name} of particle {culprit} is not a finite number. Correct the input.")
+                    raise InputError(
+                        f"step {self.step}: the {name} of particle {culprit} is not a finite number. Correct the input."
+                    )
 
     def require_unique_ids(self) -> None:
         repeated = Directory(self.comm, self.particles["id"], {}).repeated_key()

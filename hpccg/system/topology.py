@@ -19,7 +19,9 @@ def attach_terms(comm: Comm, ids: NDArray, kind: str, rows: NDArray) -> NDArray:
     _, found = Directory(comm, ids, {}).look_up(members.ravel())
     stranger = smallest(comm, members.ravel()[~found])
     if stranger is not None:
-        raise InputError(f"one of the {kind} names particle {stranger}, which does not exist. Correct the id, or remove the entry.")
+        raise InputError(
+            f"one of the {kind} names particle {stranger}, which does not exist. Correct the id, or remove the entry."
+        )
     ordered = np.sort(members, axis=1)
     twice = smallest(comm, ordered[:, 1:][ordered[:, 1:] == ordered[:, :-1]])
     if twice is not None:
@@ -46,7 +48,9 @@ def special_neighbours(comm: Comm, ids: NDArray, bonds: NDArray, depth: int) -> 
         frontier = found[found[:, 2] == distance - 1]
         reached = directory.look_up(frontier[:, 1])[0]["partners"] if directory and distance > 1 else partners
         row, place = np.nonzero(reached >= 0)
-        found = np.concatenate([found, np.column_stack([frontier[row, 0], reached[row, place], np.full(len(row), distance)])])
+        found = np.concatenate(
+            [found, np.column_stack([frontier[row, 0], reached[row, place], np.full(len(row), distance)])]
+        )
         found = found[np.lexsort(found.T[::-1])]
         found = found[(np.diff(found[:, :2], axis=0, prepend=-1) != 0).any(axis=1)]
     found = found[found[:, 2] > 0]

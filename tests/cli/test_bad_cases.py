@@ -64,6 +64,8 @@ def test_a_failed_run_has_status_1(folder):
     assert re.search(r"error: step \d+: particle \d+ .*reduce dt", cli("run", case, "--out", folder, expect=1).err)
 
 
-@pytest.mark.parametrize("arguments", [["run", "absent.toml"], ["rnu"], ["run"], ["example", "star"], ["run", "a", "--walltime", "soon"]])
+@pytest.mark.parametrize(
+    "arguments", [["run", "absent.toml"], ["rnu"], ["run"], ["example", "star"], ["run", "a", "--walltime", "soon"]]
+)
 def test_bad_arguments_have_status_2(arguments):
     assert cli(*arguments, expect=2).err.startswith("error: ")

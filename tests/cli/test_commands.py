@@ -25,22 +25,33 @@ def test_energy_takes_coefficients_from_the_data_file_and_finds_inputs_beside_th
     case = save(folder / "case.toml", 'system.file = "fluid.data"\n[[force]]\nkind = "lj"\ncutoff = 2.5\n')
     save(folder / "forces", "old lines\n" * 500)
     answer = cli("energy", case, "--json", "--forces", folder / "forces").json()
-    energy, forces, virial = reference.pair_sum(position, box, 2.5, lambda r, i, j: reference.lennard_jones(r, 0.7, 0.9))
-    assert (answer["potential"], answer["terms"]["lj"], answer["kinetic"]) == pytest.approx((energy, energy, 0), rel=1e-12)
+    energy, forces, virial = reference.pair_sum(
+        position, box, 2.5, lambda r, i, j: reference.lennard_jones(r, 0.7, 0.9)
+    )
+    assert (answer["potential"], answer["terms"]["lj"], answer["kinetic"]) == pytest.approx(
+        (energy, energy, 0), rel=1e-12
+    )
     assert answer["pressure"] == pytest.approx(virial.trace() / 3 / 216, rel=1e-12)
     np.testing.assert_allclose(np.loadtxt(folder / "forces"), np.column_stack([np.arange(1, 126), forces]), atol=1e-12)
 
 
 def test_step_and_time_count_on_across_stages_and_a_checkpoint_converts(comm, folder):
     cli("run", save(folder / "case.toml", MELT), "--out", folder)
-    assert (folder / "thermo.csv").read_text().startswith("step,time,temperature,kinetic,potential,total,pressure\n0,0.0,")
+    assert (
+        (folder / "thermo.csv").read_text().startswith("step,time,temperature,kinetic,potential,total,pressure\n0,0.0,")
+    )
     log = np.genfromtxt(folder / "thermo.csv", delimiter=",", names=True)
     assert log["step"].tolist() == list(range(0, 301, 10))
     np.testing.assert_allclose(log["time"], np.interp(log["step"], [0, 60, 300], [0, 0.18, 1.14]), rtol=1e-14)
     cli("convert", folder / "state.h5", folder / "end.data")
-    case = edited(MELT, ('build = { kind = "chains", count = 40, length = 6, density = 0.7 }\ntemperature = 1.0', 'file = "end.data"'))
+    case = edited(
+        MELT,
+        ('build = { kind = "chains", count = 40, length = 6, density = 0.7 }\ntemperature = 1.0', 'file = "end.data"'),
+    )
     answer = cli("energy", save(folder / "end.toml", case), "--json").json()
-    assert (answer["potential"], answer["kinetic"]) == pytest.approx((log["potential"][-1], log["kinetic"][-1]), rel=1e-13)
+    assert (answer["potential"], answer["kinetic"]) == pytest.approx(
+        (log["potential"][-1], log["kinetic"][-1]), rel=1e-13
+    )
 
 
 def test_every_example_is_listed_and_is_a_valid_case(comm, folder):
@@ -58,7 +69,9 @@ def test_doctor_counts_the_ranks(comm):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("text, total", [("90", 90), ("1.5h", 5400), ("11:45:00", 42300), ("2-00:00:01", 172801), ("5:00", 300)])
+@pytest.mark.parametrize(
+    "text, total", [("90", 90), ("1.5h", 5400), ("11:45:00", 42300), ("2-00:00:01", 172801), ("5:00", 300)]
+)
 def test_lengths_of_time(text, total):
     assert seconds(text) == total
 

@@ -32,11 +32,15 @@ def test_the_basis_is_scipys_b_splines(degree):
 
 
 def test_the_identity_mapping_gives_back_the_forces_of_a_mixture(comm):
-    model = fitted_during_a_run(mixture(comm), [hpccg.LennardJones(MIXTURE, cutoff=2.5)], hpccg.ForceMatching(2.5, 0.02))
+    model = fitted_during_a_run(
+        mixture(comm), [hpccg.LennardJones(MIXTURE, cutoff=2.5)], hpccg.ForceMatching(2.5, 0.02)
+    )
     for name, entry in MIXTURE.items():
         pair = tuple(name.split("-"))
         assert model.trusted[pair][0] < 0.93 * entry["sigma"] and model.trusted[pair][1] == 2.5
-        assert_within_one_percent(model.pairs[pair], model.trusted[pair], lambda r, entry=entry: reference.lennard_jones(r, **entry)[1])
+        assert_within_one_percent(
+            model.pairs[pair], model.trusted[pair], lambda r, entry=entry: reference.lennard_jones(r, **entry)[1]
+        )
     assert model.explained > 0.99999
 
 
@@ -94,7 +98,9 @@ def test_the_model_is_the_same_on_any_ranks_and_from_a_file(comm, folder):
 def test_five_frames_from_r_0_with_a_pair_that_never_meets_give_a_model_that_runs(comm):
     position = np.concatenate([jittered([5.0] * 3), jittered([5.0] * 3) + 15])
     system = hpccg.System.from_arrays(hpccg.Box([30.0] * 3), position, types="A" * 64 + "B" * 64, comm=comm)
-    model = fitted_during_a_run(system, [hpccg.LennardJones(MIXTURE, cutoff=2.5)], hpccg.ForceMatching(2.5, 0.05), steps=40)
+    model = fitted_during_a_run(
+        system, [hpccg.LennardJones(MIXTURE, cutoff=2.5)], hpccg.ForceMatching(2.5, 0.05), steps=40
+    )
     assert "pair A-B was never seen between 0 and 2.5" in " ".join(model.warnings)
     for pair, table in model.pairs.items():
         core = table.r < model.trusted[pair][0]
@@ -113,7 +119,9 @@ def test_one_far_outlier_among_10000_bonds_leaves_an_even_restoring_table(comm, 
     position = np.stack([first, first + np.outer(lengths, [0.6, 0, 0.8])], axis=1).reshape(-1, 3)
     position[2] += 1.0 - position[2]  # one pair within the cutoff
     position[3] = position[2] + lengths[1] * np.array([0.6, 0, 0.8])
-    system = hpccg.System.from_arrays(hpccg.Box([220.0] * 3), position, bonds=np.arange(1, len(position) + 1), comm=comm)
+    system = hpccg.System.from_arrays(
+        hpccg.Box([220.0] * 3), position, bonds=np.arange(1, len(position) + 1), comm=comm
+    )
     pull = np.outer(-200 * (lengths - 1) + rng.normal(0, 10, len(lengths)), [0.6, 0, 0.8])
     system.particles["force"] = np.stack([-pull, pull], axis=1).reshape(-1, 3)[system.particles["id"] - 1]
     fit = hpccg.ForceMatching(1.0, 0.5)
@@ -123,7 +131,9 @@ def test_one_far_outlier_among_10000_bonds_leaves_an_even_restoring_table(comm, 
     assert (table.force * np.sign(1 - table.r) > 0)[np.abs(table.r - 1) > 0.02].all()
     np.testing.assert_allclose(table([0.9, 1.1])[1], [20, -20], atol=2)
     chains = melt(comm)
-    simulation = hpccg.Simulation(chains, [lj(), hpccg.BondTable({"1": table})], dt=0.004, thermostat=hpccg.Langevin(1.0, 0.5))
+    simulation = hpccg.Simulation(
+        chains, [lj(), hpccg.BondTable({"1": table})], dt=0.004, thermostat=hpccg.Langevin(1.0, 0.5)
+    )
     simulation.run(500)
     assert simulation.thermo().temperature < 1.3
 

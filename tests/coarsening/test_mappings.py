@@ -29,7 +29,9 @@ def test_a_chain_longer_than_half_the_box_has_its_site_at_its_middle(comm, start
     bonds = np.column_stack([chain[:-1], chain[1:]]) if known_by == "bonds" else None
     system = along_x(comm, (start + place) % 10, molecule=1, bonds=bonds)
     if known_by == "image flags":
-        system.particles["image"] = np.outer((start + place[system.particles["id"] - 1]) // 10, [1, 0, 0]).astype(np.int32)
+        system.particles["image"] = np.outer((start + place[system.particles["id"] - 1]) // 10, [1, 0, 0]).astype(
+            np.int32
+        )
         system.images_known = True
     assert distance_in_x(hpccg.MoleculeMapping()(system), start + 3.5) < 1e-14
 

@@ -63,7 +63,11 @@ def test_the_water_frame_maps_to_the_sites_and_forces_of_votca(comm, folder):
     i, _, d, _ = reference.all_pairs(columns["position"], sites.box, 5.0)
     r = np.linalg.norm(d, axis=1)
     design = np.zeros((216, 3, len(knots)))
-    np.add.at(design, i, (d / r[:, None])[:, :, None] * CubicSpline(knots, np.eye(len(knots)), bc_type="natural")(r / 10)[:, None])
+    np.add.at(
+        design,
+        i,
+        (d / r[:, None])[:, :, None] * CubicSpline(knots, np.eye(len(knots)), bc_type="natural")(r / 10)[:, None],
+    )
     found = np.linalg.lstsq(design.reshape(648, -1), 41.868 * columns["force"].ravel(), rcond=None)[0]
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
@@ -94,7 +98,9 @@ def test_the_polymer_benchmark_of_lammps_is_coarse_grained_as_it_runs(folder):
     cli("coarsen", save(folder / "case.toml", case), "--out", folder)
     start = np.genfromtxt(folder / "thermo.csv", delimiter=",", names=True)[0]
     # The first line of the log that LAMMPS ships with the benchmark.
-    assert (start["potential"] / 32000, start["pressure"]) == pytest.approx((0.44484087 + 20.494523, 4.6721833), rel=1e-7)
+    assert (start["potential"] / 32000, start["pressure"]) == pytest.approx(
+        (0.44484087 + 20.494523, 4.6721833), rel=1e-7
+    )
     info = cli("info", folder / "model" / "system.data", "--json").json()
     assert (info["particles"], info["bonds"]) == (3200, 2880)
     ours = cli("energy", folder / "model" / "case.toml", "--json").json()

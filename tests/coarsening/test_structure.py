@@ -14,7 +14,9 @@ def test_the_rdf_counts_the_same_pairs_as_a_direct_sum(comm):
     i, j, d, _ = reference.all_pairs(columns["position"], system.box, 3.5)
     members = np.bincount(columns["type"])
     for a, b in ((0, 0), (0, 1), (1, 1)):
-        counts = np.histogram(np.linalg.norm(d, axis=1)[(columns["type"][i] == a) & (columns["type"][j] == b)], rdf.edges)[0]
+        counts = np.histogram(
+            np.linalg.norm(d, axis=1)[(columns["type"][i] == a) & (columns["type"][j] == b)], rdf.edges
+        )[0]
         ideal = members[a] * (members[b] - (a == b)) * np.diff(4 / 3 * np.pi * rdf.edges**3) / system.box.volume
         np.testing.assert_allclose(rdf.result("AB"[a], "AB"[b])[0], counts / ideal, rtol=1e-12)
 

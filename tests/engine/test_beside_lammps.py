@@ -41,9 +41,12 @@ def dimers_in_real_units(comm):
     system = hpccg.System.from_arrays(hpccg.Box([24.12] * 3), position, mass=14.0, bonds=bonds, units="real", comm=comm)
     system.set_special(lj=[0.001, 1, 1])
     system.draw_velocities(120.0)
-    forces = [hpccg.LennardJones({"1-1": {"epsilon": 0.07, "sigma": 3.0}}, cutoff=9.0),
-              hpccg.HarmonicBond({"1": {"k": 300.0, "r0": 1.2}})]
-    script = "special_bonds lj 0.001 1 1\npair_style lj/cut 9\npair_coeff 1 1 0.07 3\nbond_style harmonic\nbond_coeff 1 300 1.2\n"
+    forces = [
+        hpccg.LennardJones({"1-1": {"epsilon": 0.07, "sigma": 3.0}}, cutoff=9.0),
+        hpccg.HarmonicBond({"1": {"k": 300.0, "r0": 1.2}}),
+    ]
+    script = "special_bonds lj 0.001 1 1\npair_style lj/cut 9\npair_coeff 1 1 0.07 3\n"
+    script += "bond_style harmonic\nbond_coeff 1 300 1.2\n"
     return system, forces, 0.5, script
 
 
@@ -55,7 +58,8 @@ def test_forces_and_energies_agree_with_lammps(comm, folder, make):
         folder,
         f"units {system.units.name}\ndimension {system.box.dimensions}\n"
         f"atom_style {'molecular' if system.term_types else 'atomic'}\nread_data start.data\n"
-        f"{script}neigh_modify every 1 delay 0 check yes\n{THERMO}{DUMP_FORCES}thermo 1\ntimestep {dt}\nfix 1 all nve\nrun 200\n",
+        f"{script}neigh_modify every 1 delay 0 check yes\n{THERMO}{DUMP_FORCES}thermo 1\ntimestep {dt}\nfix 1 all "
+        "nve\nrun 200\n",
     )
     simulation = hpccg.Simulation(system, forces, dt=dt)
     simulation.thermo()

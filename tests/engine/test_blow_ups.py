@@ -15,7 +15,9 @@ def pair_at(comm, distance, speed=0.0, **more):
 
 
 @pytest.mark.parametrize("speed", [1e6, 1e300, np.nan, np.inf])
-@pytest.mark.parametrize("thermostat", [None, hpccg.Langevin(1.0, 1.0), hpccg.Bussi(1.0, 1.0), hpccg.NoseHoover(1.0, 1.0)])
+@pytest.mark.parametrize(
+    "thermostat", [None, hpccg.Langevin(1.0, 1.0), hpccg.Bussi(1.0, 1.0), hpccg.NoseHoover(1.0, 1.0)]
+)
 def test_a_wild_particle_is_named_and_none_is_dropped(comm, speed, thermostat):
     system = liquid(comm)
     simulation = hpccg.Simulation(system, [lj()], dt=0.005, thermostat=thermostat)

@@ -23,7 +23,9 @@ def test_lattices_have_their_density_and_coordination(comm, lattice, nearest):
 
 @pytest.mark.parametrize("dimensions", [2, 3])
 def test_stars_in_solvent_are_the_same_on_any_ranks(comm, dimensions):
-    system, alone = (hpccg.build_stars(5, 4, 3, 0.4, solvent=50, dimensions=dimensions, comm=ranks) for ranks in (comm, ALONE))
+    system, alone = (
+        hpccg.build_stars(5, 4, 3, 0.4, solvent=50, dimensions=dimensions, comm=ranks) for ranks in (comm, ALONE)
+    )
     columns, bonds = system.gather("position", "image", "type", "molecule"), np.array(all_bonds(system))[:, 1:]
     for name, values in alone.gather("position", "image", "type", "molecule").items():
         np.testing.assert_array_equal(columns[name], values)

@@ -30,7 +30,9 @@ def answer(outcome, copy):
 
 def test_of_many_processes_one_compiles_and_the_package_is_not_written_to(copy):
     before = sorted((copy["cwd"] / "hpccg").rglob("*"))
-    numbers, compiled = zip(*(answer(job.finish(), copy) for job in [Job(1, "-c", SCRIPT, **copy) for _ in range(4)]), strict=True)
+    numbers, compiled = zip(
+        *(answer(job.finish(), copy) for job in [Job(1, "-c", SCRIPT, **copy) for _ in range(4)]), strict=True
+    )
     assert len(set(numbers)) == 1 and sum(compiled) == 1
     assert sorted((copy["cwd"] / "hpccg").rglob("*")) == before
 

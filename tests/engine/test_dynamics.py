@@ -100,7 +100,9 @@ def test_free_langevin_particles_diffuse_as_ornstein_and_uhlenbeck_found_in_real
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("row", rows_of("nist/lj_eos.tsv", lambda row: (float(row["T"]), float(row["rho"])) == (0.9, 0.82)))
+@pytest.mark.parametrize(
+    "row", rows_of("nist/lj_eos.tsv", lambda row: (float(row["T"]), float(row["rho"])) == (0.9, 0.82))
+)
 def test_the_liquid_has_nists_energy_and_pressure(row):
     system = hpccg.build_lattice("fcc", 5, 0.82, comm=ALONE)
     system.draw_velocities(3.0)
@@ -110,7 +112,10 @@ def test_the_liquid_has_nists_energy_and_pressure(row):
     simulation.run(2000)
     series = simulation.observe(Series(lambda frame: frame.thermo()), every=10)
     simulation.run(20_000)
-    for key, values in (("U", [each.potential / 500 for each in series.values]), ("P", [each.pressure for each in series.values])):
+    for key, values in (
+        ("U", [each.potential / 500 for each in series.values]),
+        ("P", [each.pressure for each in series.values]),
+    ):
         mean, error = reference.mean_and_error(values)
         assert abs(mean - float(row[key])) < 4 * np.hypot(error, float(row[f"{key}_err"]))
 

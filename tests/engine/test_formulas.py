@@ -50,7 +50,8 @@ def test_a_users_formula_gives_the_direct_sum(comm, name):
     def exact(r, i, j):
         parameters = a[kinds[i], kinds[j]], b[kinds[i], kinds[j]]
         return formula(r, *parameters), -value_at(derivative(formula(R, *parameters)), r) if name == "branches" else (
-            -slope(lambda z: formula(z, *parameters), r))
+            -slope(lambda z: formula(z, *parameters), r)
+        )
 
     simulation = hpccg.Simulation(system, [potential_of(formula)(coefficients, cutoff=2.6)])
     reference.assert_matches(simulation, reference.pair_sum(position, box, 2.6, exact))

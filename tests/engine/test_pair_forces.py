@@ -141,7 +141,10 @@ def test_a_table_whose_force_and_energy_disagree_gets_a_warning(messages, flaw, 
 
 @pytest.mark.parametrize(
     "box, named",
-    [(hpccg.Box([6.0] * 3, tilt=(1, 0, 0)), "triclinic"), (hpccg.Box([6.0] * 3, periodic=(1, 1, 0)), "not periodic along z")],
+    [
+        (hpccg.Box([6.0] * 3, tilt=(1, 0, 0)), "triclinic"),
+        (hpccg.Box([6.0] * 3, periodic=(1, 1, 0)), "not periodic along z"),
+    ],
 )
 def test_other_boxes_are_refused_by_name(comm, box, named):
     with pytest.raises(hpccg.InputError, match=named):

@@ -34,7 +34,9 @@ def test_frames_are_in_order_of_id_from_step_0_through_either_hdf5(comm, folder,
         np.testing.assert_allclose(stored(folder / "run.h5md", f"{name}/time"), np.arange(6) / 10, rtol=1e-15)
     position, image, velocity, force = (stored(folder / "run.h5md", f"{name}/value")[-1] for name in list(last)[1:])
     assert ((position >= 0) & (position <= system.box.lengths)).all()
-    np.testing.assert_allclose(position + image @ system.box.cell, last["position"] + last["image"] @ system.box.cell, atol=1e-14)
+    np.testing.assert_allclose(
+        position + image @ system.box.cell, last["position"] + last["image"] @ system.box.cell, atol=1e-14
+    )
     np.testing.assert_array_equal([velocity, force], [last["velocity"], last["force"]])
 
 
@@ -88,7 +90,9 @@ def test_a_frame_gives_the_same_model_whatever_its_box_storage_and_units(comm, f
     results = []
     for file in files:
         trajectory, mapping = hpccg.Trajectory(file, comm=comm), hpccg.GroupMapping(2, weights=[1, 2])
-        rdf, fit = (trajectory.observe(each, mapping=mapping) for each in (hpccg.RDF(3.0), hpccg.ForceMatching(2.5, 0.25)))
+        rdf, fit = (
+            trajectory.observe(each, mapping=mapping) for each in (hpccg.RDF(3.0), hpccg.ForceMatching(2.5, 0.25))
+        )
         trajectory.run()
         results.append(np.concatenate([rdf.result()[0], fit.solve(300.0).pairs["1", "1"].force]))
     assert results[0].any()
@@ -97,7 +101,10 @@ def test_a_frame_gives_the_same_model_whatever_its_box_storage_and_units(comm, f
 
 def test_start_stop_and_stride_pick_frames_and_a_system_gives_them_its_bonds(comm, folder):
     write_run(comm, folder / "run.h5md")
-    assert [frame.step for frame in hpccg.Trajectory(folder / "run.h5md", start=1, stop=5, stride=2, comm=comm)] == [20, 60]
+    assert [frame.step for frame in hpccg.Trajectory(folder / "run.h5md", start=1, stop=5, stride=2, comm=comm)] == [
+        20,
+        60,
+    ]
     with pytest.raises(hpccg.InputError, match="holds 6 frames"):
         list(hpccg.Trajectory(folder / "run.h5md", start=6, comm=comm))
     with pytest.raises(hpccg.InputError, match="108 particles at step 0, but the system has 240"):

@@ -12,7 +12,11 @@ from support.data import public, rows_of
 @pytest.mark.parametrize("row", rows_of("formats/expected.tsv", lambda row: row["format"] not in ("gro", "gsd")))
 def test_info_gives_the_right_answers(row):
     info = cli("info", public(f"formats/{row['file']}"), "--json").json()
-    assert (info["particles"], info["frames"], info["has_forces"]) == (int(row["atoms"]), int(row["frames"]), row["has_forces"] == "1")
+    assert (info["particles"], info["frames"], info["has_forces"]) == (
+        int(row["atoms"]),
+        int(row["frames"]),
+        row["has_forces"] == "1",
+    )
     assert info["bonds"] == int(row["bonds"].replace("NA", "0"))
     for key, names in (("box", "lx ly lz"), ("tilt", "xy xz yz"), ("first_position", "x y z")):
         np.testing.assert_allclose(info[key], [float(row[name]) for name in names.split()], rtol=1e-7, atol=1e-12)
@@ -42,7 +46,11 @@ def test_trr_is_converted_to_real_units_and_leaves_nothing_beside_it(folder, nam
     with trr.TRRFile(str(path)) as theirs:
         for ours, frame in zip(hpccg.Trajectory(path), theirs, strict=True):
             columns = ours.gather("position", "velocity", "force")
-            for found, expected in (("position", frame.x * 10), ("velocity", frame.v / 100), ("force", frame.f / 41.84)):
+            for found, expected in (
+                ("position", frame.x * 10),
+                ("velocity", frame.v / 100),
+                ("force", frame.f / 41.84),
+            ):
                 np.testing.assert_allclose(columns[found], expected, rtol=1e-6)
             assert (ours.step, ours.time) == pytest.approx((frame.step, frame.time * 1000))
     assert list(folder.iterdir()) == [path]

@@ -66,10 +66,17 @@ def dump_frame(columns, rows, step=0):
 @pytest.mark.parametrize("way", SAVED_AS)
 def test_a_data_file_reads_the_same_however_it_was_saved(comm, folder, way):
     system = hpccg.read(save(folder / "data.in", SAVED_AS[way](DATA)), comm=comm)
-    columns = {name: values.tolist() for name, values in system.gather("position", "image", "velocity", "mass", "molecule").items()}
+    columns = {
+        name: values.tolist()
+        for name, values in system.gather("position", "image", "velocity", "mass", "molecule").items()
+    }
     assert columns == {
-        "id": [7, 12, 30], "molecule": [1, 2, 1], "mass": [12, 12, 1.5], "position": [[-0.5, 1, 2], [3, 4, 5], [8.5, 1, 2]],
-        "image": [[0, 0, 0], [0, 2, 0], [-1, 0, 0]], "velocity": [[1, 0, 0], [0.1, 0.2, 0.3], [0, 0, -0.25]],
+        "id": [7, 12, 30],
+        "molecule": [1, 2, 1],
+        "mass": [12, 12, 1.5],
+        "position": [[-0.5, 1, 2], [3, 4, 5], [8.5, 1, 2]],
+        "image": [[0, 0, 0], [0, 2, 0], [-1, 0, 0]],
+        "velocity": [[1, 0, 0], [0.1, 0.2, 0.3], [0, 0, -0.25]],
     }
     assert all_bonds(system) == [(0, 7, 30)]
 
@@ -99,9 +106,15 @@ def test_a_wrong_data_file_is_named_with_its_line(comm, folder, old, new, messag
 @pytest.mark.serial
 @given(data=st.data())
 def test_no_damage_to_a_text_file_gives_anything_but_an_input_error(tmp_path_factory, data):
-    whole = data.draw(st.sampled_from([DATA, dump_frame(["id", "type", "x", "y", "z"], [(1, 1, 0, 1, 2), (2, 2, 3, 4, 5)]) * 2]))
+    whole = data.draw(
+        st.sampled_from([DATA, dump_frame(["id", "type", "x", "y", "z"], [(1, 1, 0, 1, 2), (2, 2, 3, 4, 5)]) * 2])
+    )
     at = data.draw(st.integers(0, len(whole)))
-    damaged = whole[:at] + data.draw(st.text("0-9. \n#eA", max_size=3)) + whole[at + data.draw(st.sampled_from([0, 1, 5, 999])) :]
+    damaged = (
+        whole[:at]
+        + data.draw(st.text("0-9. \n#eA", max_size=3))
+        + whole[at + data.draw(st.sampled_from([0, 1, 5, 999])) :]
+    )
     path = tmp_path_factory.getbasetemp() / "damaged"
     path.write_text(damaged)
     try:
@@ -120,7 +133,9 @@ def test_dumps_in_any_order_of_rows_and_columns_and_any_form_of_position(comm, f
     values = {"": origin + scaled * lengths, "s": scaled, "u": unwrapped, "su": scaled + image}[form]
     table = {"id": 3 * np.arange(1, 10), "type": np.arange(9) % 2 + 1, "c_pe": force[:, 0]}
     for k, axis in enumerate("xyz"):
-        table |= {axis + form: values[:, k], f"f{axis}": force[:, k]} | ({} if "u" in form else {f"i{axis}": image[:, k]})
+        table |= {axis + form: values[:, k], f"f{axis}": force[:, k]} | (
+            {} if "u" in form else {f"i{axis}": image[:, k]}
+        )
     names = rng.permutation(list(table))
     rows = [[table[name][k].item() for name in names] for k in rng.permutation(9)]
     system = hpccg.read(save(folder / "any", dump_frame(names, rows)), comm=comm)

@@ -14,7 +14,12 @@ from support.cases import MELT, assert_same_results, edited
 from support.commands import cli, save
 from support.systems import ALONE, all_bonds, bead_spring, liquid, lj, melt, path_of
 
-THERMOSTATS = [lambda: None, lambda: hpccg.Langevin(1.0, 0.5), lambda: hpccg.Bussi(1.0, 0.2), lambda: hpccg.NoseHoover(1.0, 0.4)]
+THERMOSTATS = [
+    lambda: None,
+    lambda: hpccg.Langevin(1.0, 0.5),
+    lambda: hpccg.Bussi(1.0, 0.2),
+    lambda: hpccg.NoseHoover(1.0, 0.4),
+]
 
 
 class Interrupter(hpccg.Accumulator):
@@ -32,7 +37,9 @@ class Interrupter(hpccg.Accumulator):
 def script(system, folder, thermostat=None, stop=None, forces=None):
     """What a user's script would do, the first time and at each restart."""
     checkpoint = hpccg.Checkpoint(folder / "state.h5", restart=True)
-    simulation = hpccg.Simulation(system, forces or bead_spring(), dt=0.004, thermostat=thermostat, checkpoint=checkpoint)
+    simulation = hpccg.Simulation(
+        system, forces or bead_spring(), dt=0.004, thermostat=thermostat, checkpoint=checkpoint
+    )
     steps = simulation.observe(stop or Interrupter())
     simulation.observe(hpccg.ThermoLog(folder / "thermo.csv"), 10)
     simulation.observe(hpccg.TrajectoryWriter(folder / "run.h5md"), 15)
@@ -54,7 +61,9 @@ def test_a_script_that_is_stopped_four_times_ends_bit_for_bit_as_an_unbroken_one
             script(system, folder / "broken", thermostat(), Interrupter(at, number))
         assert stopped.value.code == 75 and comm.allgather(system.step) == [at + 1] * comm.size
     np.testing.assert_array_equal(script(melt(comm), folder / "broken", thermostat()), unbroken)
-    np.testing.assert_array_equal(script(melt(comm), folder / "broken", thermostat()), unbroken)  # and once it has ended
+    np.testing.assert_array_equal(
+        script(melt(comm), folder / "broken", thermostat()), unbroken
+    )  # and once it has ended
     assert_same_results(folder / "broken", folder / "unbroken")
 
 
@@ -103,7 +112,9 @@ def test_the_analysis_of_a_file_restarts(comm, folder):
     script(melt(comm), folder)
 
     def analyse(name, stop=None):
-        trajectory = hpccg.Trajectory(folder / "run.h5md", checkpoint=hpccg.Checkpoint(folder / name, restart=True), comm=comm)
+        trajectory = hpccg.Trajectory(
+            folder / "run.h5md", checkpoint=hpccg.Checkpoint(folder / name, restart=True), comm=comm
+        )
         steps = trajectory.observe(Interrupter(stop))
         fit = trajectory.observe(hpccg.ForceMatching(2.5, 0.5), mapping=hpccg.GroupMapping(2))
         trajectory.run()
@@ -115,10 +126,24 @@ def test_the_analysis_of_a_file_restarts(comm, folder):
     np.testing.assert_array_equal(analyse("broken.h5"), analyse("unbroken.h5"))
 
 
+def test_a_stage_may_be_added(folder):
+    stage = MELT[MELT.index("[[stage]]\nsteps = 240") : MELT.index("[output]")]
+    cli("run", save(folder / "long.toml", MELT), "--out", folder / "unbroken")
+    cli("run", save(folder / "short.toml", edited(MELT, (stage, ""))), "--out", folder / "broken")
+    cli("run", folder / "long.toml", "--out", folder / "broken", "--restart")
+    assert_same_results(folder / "broken", folder / "unbroken")
+
+
 @pytest.mark.parametrize("command", ["run", "coarsen"])
 def test_steps_may_be_raised(folder, command):
     cli(command, save(folder / "long.toml", MELT), "--out", folder / "unbroken")
-    cli(command, save(folder / "short.toml", edited(MELT, ("steps = 240", "steps = 137"))), "--out", folder / "broken", "--restart")
+    cli(
+        command,
+        save(folder / "short.toml", edited(MELT, ("steps = 240", "steps = 137"))),
+        "--out",
+        folder / "broken",
+        "--restart",
+    )
     assert "restarting from step 197" in cli(command, folder / "long.toml", "--out", folder / "broken", "--restart").err
     assert_same_results(folder / "broken", folder / "unbroken")
 
@@ -138,7 +163,9 @@ def test_other_physics_is_refused_by_its_key_and_nothing_is_touched(folder):
         "Raise `steps`": ("steps = 240", "steps = 100"),
     }
     for key, change in changes.items():
-        outcome = cli("run", save(folder / "other.toml", edited(MELT, change)), "--out", folder / "out", "--restart", expect=2)
+        outcome = cli(
+            "run", save(folder / "other.toml", edited(MELT, change)), "--out", folder / "out", "--restart", expect=2
+        )
         assert re.search(f"cannot restart: .*{key}", outcome.err), outcome.err
     assert "holds earlier results" in cli("run", folder / "case.toml", "--out", folder / "out", expect=2).err
     assert {path: path.read_bytes() for path in (folder / "out").iterdir()} == before

@@ -31,7 +31,12 @@ def checkpoint_step(path):
 
 def test_20_kills_at_random_moments_lose_nothing(folder):
     """The job spends most of its time writing, and every other kill waits for a checkpoint to be half-written."""
-    busy = [("steps = 240", "steps = 2940"), ("every = 10", "every = 2"), ("every = 20", "every = 2"), ("every = 100", "every = 15")]
+    busy = [
+        ("steps = 240", "steps = 2940"),
+        ("every = 10", "every = 2"),
+        ("every = 20", "every = 2"),
+        ("every = 100", "every = 15"),
+    ]
     case, out, rng = save(folder / "case.toml", edited(MELT, *busy)), folder / "out", np.random.default_rng(20)
     launch(2, "run", case, "--out", folder / "unbroken")
     unbroken = results_in(folder / "unbroken")
@@ -47,7 +52,9 @@ def test_20_kills_at_random_moments_lose_nothing(folder):
         if (out / "state.h5").exists():
             frames = checkpoint_step(out / "state.h5") // 2 + 1
             with hdf5.open_file(out / "run.h5md") as file:
-                np.testing.assert_array_equal(file["particles/trajectory/velocity/value"][:frames], unbroken["velocity"][:frames])
+                np.testing.assert_array_equal(
+                    file["particles/trajectory/velocity/value"][:frames], unbroken["velocity"][:frames]
+                )
     launch(2, "run", case, "--out", out, "--restart")
     assert_same_results(out, folder / "unbroken")
 
@@ -55,7 +62,9 @@ def test_20_kills_at_random_moments_lose_nothing(folder):
 def test_a_restart_from_2_ranks_onto_1_3_and_4_agrees_to_rounding(folder):
     case = save(folder / "case.toml", MELT)
     launch(2, "coarsen", case, "--out", folder / "unbroken")
-    launch(2, "coarsen", save(folder / "short.toml", edited(MELT, ("steps = 240", "steps = 137"))), "--out", folder / "2")
+    launch(
+        2, "coarsen", save(folder / "short.toml", edited(MELT, ("steps = 240", "steps = 137"))), "--out", folder / "2"
+    )
     for ranks in (1, 3, 4):
         out = shutil.copytree(folder / "2", folder / str(ranks))
         assert "restarting from step 197" in launch(ranks, "coarsen", case, "--out", out, "--restart").err
@@ -66,14 +75,19 @@ def test_coarsen_stopped_while_it_samples_and_while_it_checks_gives_the_same_mod
     longer = [("steps = 240", "steps = 4000"), ("steps = 200", "steps = 6000"), ("every = 100", "every = 500")]
     case, out = save(folder / "case.toml", edited(MELT, *longer)), folder / "out"
     launch(2, "coarsen", case, "--out", folder / "unbroken")
-    for reached, number in ((lambda: logged_step(out) > 2000, signal.SIGUSR1), ((out / "state.check.h5").exists, signal.SIGTERM)):
+    for reached, number in (
+        (lambda: logged_step(out) > 2000, signal.SIGUSR1),
+        ((out / "state.check.h5").exists, signal.SIGTERM),
+    ):
         job = Job(2, "coarsen", case, "--out", out, "--restart")
         assert job.wait_until(reached)
         job.ranks()[-1].send_signal(number)
         assert job.finish(75).err.count("stopped early") == 1 and not (out / "report.json").exists()
     launch(2, "coarsen", case, "--out", out, "--restart")
     assert_same_results(out, folder / "unbroken")
-    assert json.loads((out / "report.json").read_text()) == json.loads((folder / "unbroken" / "report.json").read_text())
+    assert json.loads((out / "report.json").read_text()) == json.loads(
+        (folder / "unbroken" / "report.json").read_text()
+    )
 
 
 @pytest.mark.parametrize("ranks, number", [(1, signal.SIGTERM), (2, signal.SIGUSR1)])
@@ -94,7 +108,10 @@ def test_the_wall_time_stops_a_case_that_asks_for_no_checkpoint(folder):
     case = save(folder / "case.toml", edited(ENDLESS, ('checkpoint = { file = "state.h5", every = 100 }', "")))
     launch(2, "run", case, "--out", folder, "--walltime", 1, expect=75)
     step = checkpoint_step(folder / "state.h5")
-    assert f"restarting from step {step} " in launch(2, "run", case, "--out", folder, "--walltime", 1, "--restart", expect=75).err
+    assert (
+        f"restarting from step {step} "
+        in launch(2, "run", case, "--out", folder, "--walltime", 1, "--restart", expect=75).err
+    )
     assert checkpoint_step(folder / "state.h5") > step
 
 

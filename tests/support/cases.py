@@ -57,7 +57,9 @@ def results_in(folder):
     with hdf5.open_file(folder / "run.h5md") as file:
         group = file["particles/trajectory"]
         found |= {name: group[f"{name}/value"][()] for name in ("velocity", "force")}
-        found["position"] = group["position/value"][()] + group["image/value"][()] * group["box/edges/value"][()][:, None]
+        found["position"] = (
+            group["position/value"][()] + group["image/value"][()] * group["box/edges/value"][()][:, None]
+        )
         found |= {name: group[f"position/{name}"][()] for name in ("step", "time")}
     return found | {path.name: np.loadtxt(path, skiprows=5) for path in (folder / "model").glob("*.table")}
 

@@ -70,8 +70,14 @@ class Job:
         command = [*([launcher, "-n", ranks] if ranks > 1 else []), sys.executable, *program, *arguments]
         self._launched = ranks > 1
         self.process = subprocess.Popen(
-            list(map(str, command)), env=ENVIRONMENT | (environment or {}), text=True, stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options)
+            list(map(str, command)),
+            env=ENVIRONMENT | (environment or {}),
+            text=True,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            **options,
+        )
 
     def ranks(self):
         top = psutil.Process(self.process.pid)
