@@ -9,15 +9,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.extending import NativeValue, models, register_model, typeof_impl, unbox
 from numpy.typing import NDArray
 
-from hpccg.compiled.cache import intrinsic
 from hpccg.compiled.formula import ZERO, Formula, Polynomial, R, as_formula
-from hpccg.compiled.lanes import aligned_zeros, data_of, lanes
-from hpccg.compiled.vector import DOUBLES, I32, I64, INTS, LONGS, Vector, W, broadcast, load_vector, longs
+from hpccg.compiled.lanes import aligned_zeros
+from hpccg.compiled.vector import W
 
 Instruction = tuple[Any, ...]
 
@@ -46,7 +44,7 @@ class ProgramType(types.Type):
 class Program:
     """A formula, compiled for `shape` = (kinds of the first particle, kinds of the second or of the bond).
 
-    A kernel takes the program and its `numbers`, and calls `evaluate`.
+    A kernel takes the program and its `numbers`, and calls `evaluation.evaluate`.
     """
 
     def __init__(self, formula: Formula, shape: tuple[int, ...]) -> None:
@@ -115,80 +113,3 @@ class Program:
 register_model(ProgramType)(models.OpaqueModel)
 typeof_impl.register(Program)(lambda program, _: program._numba_type_)
 unbox(ProgramType)(lambda _, value, c: NativeValue(c.context.get_dummy_value()))
-
-
-def _shuffle(b: Any, x: Any, y: Any, picks: Sequence[int]) -> Any:
-    return b.shuffle_vector(x, y, ir.Constant(ir.VectorType(I32, len(picks)), list(picks)))
-
-
-def _by_kind(b: Any, pointer: Any, kinds: Any, stride: int) -> Any:
-    """pointer[kinds] in each lane. Up to eight kinds, that is one permutation of a register."""
-    table = load_vector(b, pointer, I64(0))
-    out = ir.Constant(DOUBLES, None)
-    for lane in range(W):
-        kind = b.extract_element(kinds, I32(lane))
-        value = b.extract_element(table, kind) if stride == W else b.load(b.gep(pointer, [kind]))
-        out = b.insert_element(out, value, I32(lane))
-    return out
-
-
-def _spline(b: Any, numbers: Any, position: Vector, low: Vector, high: Vector) -> Vector:
-    position = low.unless(position > low, position)
-    position = high.unless(position < high, position)
-    interval = b.fptosi(position.value, INTS)
-    t = position - b.sitofp(interval, DOUBLES)
-    base = b.gep(numbers, [b.fptosi(b.load(numbers), I64)])
-    offsets = b.shl(interval, ir.Constant(INTS, [2] * W))
-    rows = [load_vector(b, base, b.zext(b.extract_element(offsets, I32(n)), I64), 4) for n in range(W)]
-    # Eight rows of four become four vectors of eight.
-    joined = [_shuffle(b, rows[n], rows[n + 2], range(8)) for n in (0, 1, 4, 5)]
-    even, odd = (
-        [_shuffle(b, joined[n], joined[n + 1], [k, k + 8, k + 2, k + 10, k + 4, k + 12, k + 6, k + 14]) for n in (0, 2)]
-        for k in (0, 1)
-    )
-    c = [
-        _shuffle(b, half[0], half[1], [k, k + 1, k + 4, k + 5, k + 8, k + 9, k + 12, k + 13])
-        for k in (0, 2)
-        for half in (even, odd)
-    ]
-    return ((t * c[3] + c[2]) * t + c[1]) * t + c[0]
-
-
-@intrinsic
-def evaluate(_: Any, program: Any, numbers: Any, r2: Any, row: Any, kinds: Any, at: Any) -> Any:
-    """The formula at eight squared distances, for the kind `row` against the int32 kinds[at : at + 8]."""
-
-    def emit(c: Any, b: Any, s: Any, a: Any) -> Any:
-        data = data_of(c, b, s.args[1], a[1])
-        first = b.add(b.mul(a[3], I64(program.count * program.stride)), I64(W))
-        lane_kinds = b.zext(load_vector(b, data_of(c, b, s.args[4], a[4]), a[5], element=I32), LONGS)
-        if program.stride == W:
-            lane_kinds = b.and_(lane_kinds, longs(W - 1))
-        square = Vector(b, a[2])
-        values: list[Any] = []
-        for operation, *operands in program.instructions:
-            if operation in ("shared", "by_kind"):
-                pointer = b.gep(data, [b.add(first, I64(operands[0] * program.stride))])
-                shared = operation == "shared"
-                value = broadcast(b, b.load(pointer)) if shared else _by_kind(b, pointer, lane_kinds, program.stride)
-                values.append(square.like(value))
-            elif operation == "number":
-                values.append(square.like(operands[0]))
-            elif operation == "spline":
-                values.append(_spline(b, data, *(values[k] for k in operands)))
-            else:
-                values.append(square if operation == "r2" else _OPERATIONS[operation](*(values[k] for k in operands)))
-        return values[-1].value
-
-    return lanes(program, numbers, lanes, types.intp, kinds, types.intp), emit
-
-
-_OPERATIONS: dict[str, Any] = {
-    "add": Vector.__add__,
-    "multiply": Vector.__mul__,
-    "less": Vector.__lt__,
-    "reciprocal": lambda x: x.like(1.0) / x,
-    "where": lambda flags, yes, no: no.unless(flags, yes),
-    "result": lambda x: x,
-    **{name: getattr(Vector, name) for name in ("sqrt", "exp", "log", "sin", "cos")},
-}

@@ -1,5 +1,6 @@
 """Energy minimisation, and the soft push-off that makes a built system safe to run."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +11,7 @@ from hpccg.errors import InputError, not_negative, positive, whole
 from hpccg.forces.base import Force
 from hpccg.forces.bond import HarmonicBond
 from hpccg.forces.field import ForceField
+from hpccg.forces.lennard_jones import WCA
 from hpccg.forces.pair import PairPotential
 from hpccg.neighbours.lists import Lists
 from hpccg.system.system import System
@@ -85,23 +87,27 @@ def push_off(system: System, distance: float = 1.0) -> None:
         raise InputError(
             f"the particles cannot all be {distance:g} apart at this density. Lower push_off or the density."
         )
-    pairs = {(a, b): {"reach": reach} for k, a in enumerate(system.types) for b in system.types[k:]}
-    forces: list[Force] = [_SoftCore(pairs, cutoff=reach)]
-    if system.count_terms("bonds"):
-        lists = Lists(system, 0.0, 0.0, with_bonds=True)
-        lists.rebuild()
-        names = system.term_types["bonds"]
-        lengths = np.linalg.norm(lists.bond_vectors(), axis=1)
-        kinds = lists.bonds.kinds[: len(lengths)]
-        total, count = system.comm.sum(np.array([np.bincount(kinds, w, len(names)) for w in (lengths, None)], float))
-        forces.append(
-            HarmonicBond(
-                {name: {"k": 2.0, "r0": r0} for name, r0 in zip(names, total / np.maximum(count, 1), strict=True)}
-            )
-        )
+    lengths = _mean_bond_lengths(system)
+    pairs = list(itertools.combinations_with_replacement(system.types, 2))
+    soft = _SoftCore({pair: {"reach": reach} for pair in pairs}, cutoff=reach)
+    # The soft core lets particles through each other, but leaves a few wedged in bonds. The hard one frees those.
+    hard = WCA({pair: {"epsilon": 0.002 * distance**2, "sigma": distance} for pair in pairs})
     special = system.special["lj"]
     system.special["lj"] = [0.0, 1.0, 1.0]
     try:
-        minimize(system, forces, tolerance=0.02 * distance, steps=300)
+        for core in (soft, hard):
+            springs = [HarmonicBond({name: {"k": 2.0, "r0": r0} for name, r0 in lengths.items()})] if lengths else []
+            minimize(system, [core, *springs], tolerance=0.02 * distance, steps=300)
     finally:
         system.special["lj"] = special
+
+
+def _mean_bond_lengths(system: System) -> dict[str, float]:
+    if not system.count_terms("bonds"):
+        return {}
+    lists = Lists(system, 0.0, 0.0, with_bonds=True)
+    lists.rebuild()
+    names, lengths = system.term_types["bonds"], np.linalg.norm(lists.bond_vectors(), axis=1)
+    kinds = lists.bonds.kinds[: len(lengths)]
+    total, count = system.comm.sum(np.array([np.bincount(kinds, w, len(names)) for w in (lengths, None)], float))
+    return dict(zip(names, total / np.maximum(count, 1), strict=True))

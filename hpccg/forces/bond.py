@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.compiled.cache import kernel
+from hpccg.compiled.evaluation import evaluate
 from hpccg.compiled.formula import Formula, R, as_formula, derivative, where
 from hpccg.compiled.lanes import aligned_zeros, load, store
-from hpccg.compiled.program import Program, evaluate
+from hpccg.compiled.program import Program
 from hpccg.compiled.vector import W
 from hpccg.errors import InputError, positive, suggest
 from hpccg.forces.base import (

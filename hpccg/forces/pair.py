@@ -50,7 +50,7 @@ class PairForce(Force):
         clusters = lists.clusters
         for distance, pairs in lists.pairs.items():
             force = self._programs[distance][1]
-            add_pair_forces(force, force.numbers, clusters.x, clusters.f, clusters.types, *pairs)
+            add_pair_forces(force, force.numbers, clusters.x, clusters.f, clusters.notes, clusters.types, *pairs)
 
     def measure(self, lists: Lists) -> NDArray:
         sums = np.zeros(7)

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.compiled.cache import kernel
+from hpccg.compiled.evaluation import evaluate, finish, look_ahead
 from hpccg.compiled.lanes import keep, load, splat, store, total
-from hpccg.compiled.program import evaluate
 from hpccg.compiled.vector import W
 from hpccg.neighbours.clusters import at
 
@@ -18,6 +18,7 @@ def add_pair_forces(
     numbers: NDArray,
     x: NDArray,
     f: NDArray,
+    notes: NDArray,
     types: NDArray,
     slots: NDArray,
     starts: NDArray,
@@ -27,12 +28,19 @@ def add_pair_forces(
     for row in range(len(slots)):
         i, kind = at(slots[row]), types[slots[row]]
         xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + W)]), splat(x[np.uint64(i + 2 * W)])
-        fx = fy = fz = splat(0.0)
-        for k in range(starts[row], starts[row + 1]):
-            entry = np.int64(entries[np.uint64(k)])
-            j = (entry >> 8) * (3 * W)
+        first, last = starts[row], starts[row + 1]
+        for k in range(first, last):
+            cluster = np.int64(entries[np.uint64(k)]) >> 8
+            j, n = cluster * (3 * W), (k - first) * (3 * W)
             dx, dy, dz = xi - load(x, j), yi - load(x, j + W), zi - load(x, j + 2 * W)
-            g = keep(entry, evaluate(force_over_r, numbers, dx * dx + dy * dy + dz * dz, kind, types, (entry >> 8) * W))
+            look_ahead(force_over_r, numbers, dx * dx + dy * dy + dz * dz, kind, types, cluster * W, notes, n)
+        fx = fy = fz = splat(0.0)
+        for k in range(first, last):
+            entry = np.int64(entries[np.uint64(k)])
+            j, n = (entry >> 8) * (3 * W), (k - first) * (3 * W)
+            dx, dy, dz = xi - load(x, j), yi - load(x, j + W), zi - load(x, j + 2 * W)
+            r2 = dx * dx + dy * dy + dz * dz
+            g = keep(entry, finish(force_over_r, numbers, r2, kind, types, (entry >> 8) * W, notes, n))
             fx, fy, fz = fx + g * dx, fy + g * dy, fz + g * dz
             store(f, j, load(f, j) - g * dx)
             store(f, j + W, load(f, j + W) - g * dy)

@@ -127,7 +127,7 @@ class Clusters:
     def __init__(self, dimensions: int) -> None:
         self.axes = np.array([0, 1, 2] if dimensions == 3 else [0, 2, 1])
         self._dimensions = dimensions
-        self._x, self._f = aligned_zeros(0), aligned_zeros(0)
+        self._x = self._f = self.notes = aligned_zeros(0)  # `notes` is scratch for one row of a pair list
 
     def _lay_grid(self, position: NDArray, owned: int, reach: float) -> list[int]:
         """Columns as wide as a cluster is tall, that tile the owned particles and go on over the ghosts."""
@@ -154,7 +154,7 @@ class Clusters:
         bins = np.empty(len(position), np.int32)
         slots = _count(position, owned, included, self.axes, self.origin, self.density, bins, self.starts)
         if len(self._x) < 3 * slots:
-            self._x, self._f = (aligned_zeros(3 * (slots + slots // 16)) for _ in range(2))
+            self._x, self._f, self.notes = (aligned_zeros(3 * (slots + slots // 16)) for _ in range(3))
         self.x, self.f = self._x[: 3 * slots], self._f[: 3 * slots]
         self.particle, self.types = np.full(slots, -1, np.int32), np.zeros(slots, np.int32)
         members, offsets = np.empty((2, len(position)), np.uint32)

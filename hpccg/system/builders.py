@@ -88,9 +88,25 @@ def build_chains(
     units: str = "lj",
     comm: Any = None,
 ) -> System:
-    """`count` linear chains of `length` beads. The rest is as for `build_stars`. Collective."""
+    """`count` linear chains of `length` beads. The rest is as for `build_stars`. Collective.
+
+    In 2D, where chains that cross would stay crossed, they start straight and side by side.
+    """
     parents = np.arange(whole("length", length) - 1)
-    return _build_trees(parents, count, density, solvent, bond_length, dimensions, seed, units, as_comm(comm))
+    system = _build_trees(parents, count, density, solvent, bond_length, dimensions, seed, units, as_comm(comm))
+    if dimensions == 2:
+        _lay_along_helix(system, length, count * length, bond_length)
+    return system
+
+
+def _lay_along_helix(system: System, length: int, beads: int, bond_length: float) -> None:
+    """Put the particles in order of id on one line, which winds round the periodic plane and closes on itself."""
+    index, side = system.particles["id"] - 1, system.box.lengths[0]
+    line = side * np.array([math.ceil(system.size * bond_length / side), 1, 0])
+    in_chain = np.where(index < beads, index % length, 0)
+    along = (index - in_chain) / system.size + in_chain * bond_length / np.linalg.norm(line)
+    system.particles["position"], system.particles["image"][:] = np.outer(along, line), 0
+    system.particles["position"], system.particles["image"] = system.wrapped()
 
 
 def _build_trees(

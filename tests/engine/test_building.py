@@ -46,6 +46,17 @@ def test_push_off_makes_a_built_melt_safe_to_run(comm):
     assert simulation.thermo().temperature < 1.5
 
 
+@pytest.mark.serial
+@pytest.mark.parametrize("count, length, density, dimensions", [(320, 100, 0.85, 3), (40, 60, 0.7, 2)])
+def test_long_chains_are_not_left_tangled(count, length, density, dimensions):
+    system = hpccg.build_chains(count, length, density, dimensions=dimensions)
+    hpccg.push_off(system, 0.97)
+    system.draw_velocities(1.0)
+    simulation = hpccg.Simulation(system, bead_spring(), dt=0.005)
+    simulation.run(50)
+    assert simulation.thermo().temperature < 1.2
+
+
 def test_the_minimiser_finds_the_icosahedron_of_13_atoms(comm):
     """Its energy is from Hoare and Pal, Adv. Phys. 20, 161 (1971)."""
     golden = (1 + 5**0.5) / 2
