@@ -1,0 +1,36 @@
+"""Start the workers of a benchmark, and describe the machine."""
+
+import json
+import os
+import platform
+import re
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+ENVIRONMENT = os.environ | {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMP_NUM_THREADS": "1",
+}
+
+
+def output_of(*command: object, **options: Any) -> str:
+    done = subprocess.run(list(map(str, command)), env=ENVIRONMENT, text=True, capture_output=True, **options)
+    if done.returncode:
+        sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
+    return done.stdout
+
+
+def ask_worker(ranks: int, script: str, *arguments: object) -> Any:
+    """Run `script --worker ARGUMENTS`, and return the JSON that it prints."""
+    launcher = ["mpiexec", "-n", ranks] if ranks > 1 else []
+    return json.loads(output_of(*launcher, sys.executable, script, "--worker", *arguments))
+
+
+def machine() -> str:
+    cpus = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", cpus.read_text()) if cpus.exists() else None
+    found = json.loads(output_of(sys.executable, "-m", "hpccg", "doctor", "--json"))
+    return f"{name[1] if name else platform.machine()}, {os.cpu_count()} cores, {found['simd']}, {found['mpi']}"
