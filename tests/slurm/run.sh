@@ -14,6 +14,7 @@ fi
 
 hostname localhost
 ip link set lo up
+ip address add 127.0.0.2/8 dev lo # with 127.0.0.1 alone, getaddrinfo finds no address for Slurm to listen on
 mount -t tmpfs -o ro none /sys/fs/cgroup # out of Slurm's reach
 mount -t tmpfs -o mode=755 none /run
 work=/run/test
@@ -42,6 +43,7 @@ SlurmdParameters=config_overrides
 NodeName=localhost NodeAddr=127.0.0.1 CPUs=2
 PartitionName=all Nodes=localhost Default=YES State=UP
 END
+echo CgroupPlugin=disabled >"$work/cgroup.conf"
 mungekey --create --keyfile="$work/munge.key"
 munged --force --key-file="$work/munge.key" --log-file="$work/munged.log" --seed-file="$work/munged.seed"
 slurmctld
@@ -56,7 +58,10 @@ within() { # SECONDS COMMAND...
 }
 node_is_idle() { [ "$(sinfo --noheader --format=%t)" = idle ]; }
 queue_is_empty() { [ -z "$(squeue --noheader)" ]; }
-within 30 node_is_idle
+within 30 node_is_idle || {
+    echo "The node did not come up. $(slurmd -V) may lack CgroupPlugin=disabled, as Debian 12's 22.05 does." >&2
+    exit 1
+}
 
 "$HPCCG" example lj
 sed 's/^steps = 5000$/steps = 600000/; s/every = 500 /every = 50000 /' case.toml >long.toml
