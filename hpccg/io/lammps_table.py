@@ -26,9 +26,11 @@ def _read(path: Path, keyword: str | None) -> Table:
             name = line.split("#")[0].split()[0]
             tables[name] = _section(lines, name, parse=keyword in (None, name))
     table = tables.get(keyword or "") or (next(iter(tables.values())) if keyword is None and len(tables) == 1 else None)
+    if not tables:
+        raise InputError(f"{path} holds no table. Check the name of the file.")
     if table is None:
         problem = "needs a `keyword`" if keyword is None else f"has no section {keyword!r}"
-        raise InputError(f"{path} {problem}. {suggest(keyword, tables) if tables else 'It holds no table.'}")
+        raise InputError(f"{path} {problem}. {suggest(keyword, tables)}")
     return table
 
 

@@ -97,3 +97,10 @@ def test_progress_is_a_bar_on_a_terminal_and_plain_lines_in_a_log(folder, on_ter
 def test_the_manual_lists_every_public_name():
     manual = (ROOT / "docs" / "python.md").read_text()
     assert [name for name in hpccg.__all__ if f"`{name}" not in manual] == []
+
+
+@pytest.mark.serial
+def test_the_scripts_in_the_manual_run(folder, monkeypatch, capsys):
+    monkeypatch.chdir(folder)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.DOTALL)), {})
+    assert 0 < float(capsys.readouterr().out.split()[-1]) < 1  # the speed of a star of 13 beads

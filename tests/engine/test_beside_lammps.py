@@ -64,7 +64,7 @@ def test_forces_and_energies_agree_with_lammps(comm, folder, make):
     simulation = hpccg.Simulation(system, forces, dt=dt)
     simulation.thermo()
     expected = dumped_forces(folder)
-    assert np.abs(system.gather("force")["force"] - expected).max() < 1e-10 * np.abs(expected).max()
+    np.testing.assert_allclose(system.gather("force")["force"], expected, rtol=0, atol=1e-10 * np.abs(expected).max())
     simulation.observe(hpccg.ThermoLog(folder / "thermo.csv"))
     simulation.run(200)
     ours = np.genfromtxt(folder / "thermo.csv", delimiter=",", names=True)

@@ -59,7 +59,7 @@ within() { # SECONDS COMMAND...
 node_is_idle() { [ "$(sinfo --noheader --format=%t)" = idle ]; }
 queue_is_empty() { [ -z "$(squeue --noheader)" ]; }
 within 30 node_is_idle || {
-    echo "The node did not come up. $(slurmd -V) may lack CgroupPlugin=disabled, as Debian 12's 22.05 does." >&2
+    echo "The node did not come up. $(slurmd -V) must be 24.05 or later, to run with no cgroup plugin." >&2
     exit 1
 }
 
