@@ -43,6 +43,7 @@ lint: setup
 bench: setup .venv-lammps/ready
 	.venv/bin/python benchmarks/speed.py
 	.venv/bin/python benchmarks/checkpoint.py
+	.venv/bin/python benchmarks/temperature_field.py
 
 test-slurm: setup
 	tests/slurm/run.sh

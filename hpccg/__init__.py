@@ -2,6 +2,7 @@
 
 from hpccg.coarsen.check import Check
 from hpccg.coarsen.pipeline import CoarseGrained, coarse_grain
+from hpccg.dynamics.fields.held import FlowField, TemperatureField
 from hpccg.dynamics.minimize import minimize, push_off
 from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover
 from hpccg.errors import HpccgError, InputError, SimulationError, Stopped
@@ -20,6 +21,7 @@ from hpccg.io.writing import write
 from hpccg.mapping.base import IdentityMapping
 from hpccg.mapping.centres import GroupMapping, MoleculeMapping
 from hpccg.observe.base import Accumulator
+from hpccg.observe.profile import Profile
 from hpccg.observe.structure import RDF, BondLengths
 from hpccg.parallel.messages import show_messages
 from hpccg.simulation import Simulation
@@ -41,6 +43,7 @@ __all__ = [
     "Checkpoint",
     "CoarseGrained",
     "Fene",
+    "FlowField",
     "ForceMatching",
     "GroupMapping",
     "HarmonicBond",
@@ -54,12 +57,14 @@ __all__ = [
     "NoseHoover",
     "PairPotential",
     "PairTable",
+    "Profile",
     "RDF",
     "Simulation",
     "SimulationError",
     "Stopped",
     "System",
     "Table",
+    "TemperatureField",
     "Thermo",
     "ThermoLog",
     "Trajectory",

@@ -152,7 +152,7 @@ class Simulation(Stream):
     def _bind_forces(self) -> ForceField:
         first = self._field is None
         self._field = ForceField(self.system, self.forces, self.skin)
-        self.system.thermo = self._measure
+        self.system.thermo, self.system.shares = self._measure, self._field.measure_each
         if first:
             self._field.check_topology()
         return self._field
@@ -183,7 +183,7 @@ class Simulation(Stream):
             thermostat.bind(system, dt, self.seed)
             if plain(thermostat.settings()) == self._thermostat_facts:
                 thermostat.restore(self._thermostat_state)
-        integrator = VelocityVerlet(field, dt, thermostat)
+        integrator = (thermostat and thermostat.make_integrator(field)) or VelocityVerlet(field, dt, thermostat)
         integrator.check_start()
         return integrator
 

@@ -75,7 +75,7 @@ class Stream:
             observer.restore(saved["state"])
             watch.seen = saved["seen"]
             del self._unclaimed[key]
-        self._watches[key] = watch
+        self._watches[key], observer.key = watch, key
         return observer
 
     def unobserve(self, observer: Observer) -> None:

@@ -1,15 +1,14 @@
 """A case file, turned into the objects of the Python API. All of it is checked before anything runs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hpccg.case.section import Section, read_case
+from hpccg.case.stage import Stage
 from hpccg.case.system import SystemPlan
 from hpccg.coarsen.check import Check
 from hpccg.coarsen.export import FORMAT_VERSION
-from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover, Thermostat
 from hpccg.errors import positive, whole
 from hpccg.fit.force_matching import ForceMatching
 from hpccg.forces.base import Force
@@ -26,24 +25,9 @@ from hpccg.system.system import System
 FORCES: dict[str, Callable[..., Force]] = {
     kind.kind: kind for kind in (LennardJones, WCA, PairTable, Fene, HarmonicBond, BondTable)
 }
-THERMOSTATS: dict[str, Callable[..., Thermostat]] = {kind.kind: kind for kind in (Langevin, NoseHoover, Bussi)}
 MAPPINGS: dict[str, Callable[..., Mapping]] = {
     kind.kind: kind for kind in (IdentityMapping, MoleculeMapping, GroupMapping)
 }
-
-
-@dataclass
-class Stage:
-    steps: int
-    dt: float
-    thermostat: Thermostat | None
-
-
-def _stage(table: Section) -> Stage:
-    table.allow("steps", "dt", "thermostat")
-    thermostat = table.section("thermostat").build_kind(THERMOSTATS) if "thermostat" in table.values else None
-    with table.blamed():
-        return Stage(whole("steps", table.get("steps", int), 0), positive("dt", table.get("dt", float)), thermostat)
 
 
 class Coarsening:
@@ -111,7 +95,7 @@ class Case:
         self.system = SystemPlan(top.section("system"), self.units, self.seed, comm)
         self.inputs = [path, *filter(None, [self.system.file])]
         self.forces = [self._force(table) for table in top.sections("force")]
-        self.stages = [_stage(table) for table in top.sections("stage")]
+        self.stages = [Stage(table) for table in top.sections("stage")]
         self.output = top.section("output")
         self.output.allow("thermo", "trajectory", "checkpoint")
         self.coarsening = Coarsening(top.section("coarsen")) if "coarsen" in top.values else None
@@ -137,7 +121,7 @@ class Case:
         """What may not change once so many stages have begun. The last of them may still be made longer."""
         facts: dict[str, Any] = {}
         for k, stage in enumerate(self.stages[:begun], start=1):
-            facts[f"stage[{k}]"] = {"dt": stage.dt, "thermostat": stage.thermostat and stage.thermostat.settings()}
+            facts[f"stage[{k}]"] = stage.facts()
             if k < begun:
                 facts[f"stage[{k}].steps"] = stage.steps
         return facts

@@ -44,6 +44,8 @@ def _up_to_last_stage(
             "stage",
         )
     rehearse(simulation.system)
+    for stage in case.stages:
+        stage.rehearse(simulation.system)
     for writer, every in outputs.writers.values():
         simulation.observe(writer, every)
     for k, stage in enumerate(case.stages, start=1):
@@ -51,7 +53,8 @@ def _up_to_last_stage(
         simulation.label = f"stage {k} of {len(case.stages)}"
         checkpoint.facts = facts | case.stage_facts(k)
         if k < len(case.stages):
-            simulation.run(stage.steps)
+            with stage.profiled(simulation, outputs.folder):
+                simulation.run(stage.steps)
     checkpoint.facts |= last_facts
     return simulation, case.stages[-1].steps
 
@@ -62,6 +65,10 @@ def _source(case: Case, plan: Coarsening, outputs: Outputs, job: str) -> tuple[S
     if plan.trajectory is None:
         facts["the number of the last [[stage]]"] = len(case.stages)
         simulation, steps = _up_to_last_stage(case, outputs, facts, plan.rehearse if job == "coarsen" else plan.mapping)
+        if case.stages[-1].profile:
+            raise case.top.error(
+                f"`hpccg {job}` samples the last stage, so that takes no profile. Use `hpccg run`.", "stage"
+            )
         if simulation.step > simulation.planned_step and "the command" not in outputs.checkpoint.saved_facts:
             raise case.top.error(
                 f"cannot restart: {outputs.checkpoint.path} is inside the last stage, which was run without sampling. "
@@ -103,7 +110,8 @@ def run_case(case: Case, options: Options) -> Simulation:
     outputs = Outputs(case, options, "state.h5")
     outputs.claim([])
     simulation, steps = _up_to_last_stage(case, outputs, {})
-    simulation.run(steps)
+    with case.stages[-1].profiled(simulation, options.out):
+        simulation.run(steps)
     return simulation
 
 

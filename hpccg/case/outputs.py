@@ -27,7 +27,7 @@ class Outputs:
     """The writers and the checkpoint of a case. One with no checkpoint gets `spare`, which only a stop writes."""
 
     def __init__(self, case: Case, options: Options, spare: str) -> None:
-        self._case, self._options = case, options
+        self._case, self._options, self.folder = case, options, options.out
         self.writers: dict[str, tuple[OutputFile, int]] = {}
         thermo, trajectory, checkpoint = (case.output.section(name) for name in ("thermo", "trajectory", "checkpoint"))
         if "thermo" in case.output.values:
@@ -76,6 +76,7 @@ class Outputs:
             *others,
             *(writer.path for writer, _ in self.writers.values()),
         ]
+        paths += [out / stage.profile_file for stage in self._case.stages if stage.profile]
         comm.on_root(lambda: self._clear(paths))
 
     def _clear(self, paths: list[Path]) -> None:

@@ -8,7 +8,8 @@ from hpccg.compiled.cache import cache_folder, vector_instructions
 from hpccg.errors import InputError, suggest
 from hpccg.io import hdf5
 from hpccg.io.files import write_text
-from hpccg.parallel.launch import mpi_library, petsc_version, world
+from hpccg.parallel.launch import mpi_library, world
+from hpccg.parallel.sparse import petsc_version
 from hpccg.version import __version__
 
 
@@ -49,7 +50,7 @@ def doctor(as_json: bool) -> None:
             "mpi": mpi,
             "ranks": world().size,
             "parallel_hdf5": parallel_hdf5,
-            "petsc": petsc_version(),
+            "petsc": petsc_version(world()),
             "simd": vector_instructions(),
             "cache": folder and str(folder),
         },

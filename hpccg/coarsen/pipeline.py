@@ -113,7 +113,7 @@ def coarse_grain(
     if not overwrite and not (checkpoint and checkpoint.restart):
         comm.on_root(lambda: list(map(refuse_to_overwrite, result_files(folder))))
     if temperature is None and isinstance(source, Simulation) and source.thermostat:
-        temperature = source.thermostat.temperature
+        temperature = source.thermostat.temperature or None
     if temperature is not None:
         positive("temperature", temperature)
 

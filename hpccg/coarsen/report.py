@@ -4,7 +4,6 @@ import base64
 import html
 import io
 import json
-import math
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -13,7 +12,7 @@ import numpy as np
 
 from hpccg.fit.model import Model
 from hpccg.forces.table import Table
-from hpccg.io.facts import plain
+from hpccg.io.facts import plain_without_nan
 from hpccg.io.files import write_text
 from hpccg.system.units import Units, units_named
 from hpccg.version import __version__
@@ -28,20 +27,12 @@ def write_report(folder: Path, model: Model, summary: dict[str, Any]) -> dict[st
         "pairs": {"-".join(name): model.trusted[name] for name in model.pairs},
         "bonds": {name: model.trusted[name] for name in model.bonds},
     }
-    report = _without_nan(
-        plain({"format_version": FORMAT_VERSION, "version": __version__, **summary, "trusted": trusted})
+    report = plain_without_nan(
+        {"format_version": FORMAT_VERSION, "version": __version__, **summary, "trusted": trusted}
     )
     write_text(folder / "report.json", json.dumps(report, indent=1) + "\n")
     write_text(folder / "report.html", _page(model, report))
     return report
-
-
-def _without_nan(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_nan(entry) for key, entry in value.items()}
-    if isinstance(value, list):
-        return [_without_nan(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def verdict(report: dict[str, Any]) -> str:

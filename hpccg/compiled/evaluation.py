@@ -1,6 +1,5 @@
 """Emit the SIMD code of a `Program` inside a kernel."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -9,7 +8,7 @@ from numba import types
 from hpccg.compiled.cache import intrinsic
 from hpccg.compiled.lanes import data_of, lanes
 from hpccg.compiled.program import ProgramType
-from hpccg.compiled.vector import DOUBLES, I32, I64, INTS, LONGS, Vector, W, broadcast, load_vector, longs
+from hpccg.compiled.vector import DOUBLES, I32, I64, INTS, LONGS, Vector, W, broadcast, load_vector, longs, shuffle
 
 _OPERATIONS: dict[str, Any] = {
     "add": Vector.__add__,
@@ -20,10 +19,6 @@ _OPERATIONS: dict[str, Any] = {
     "result": lambda x: x,
     **{name: getattr(Vector, name) for name in ("sqrt", "exp", "log", "sin", "cos")},
 }
-
-
-def _shuffle(b: Any, x: Any, y: Any, picks: Sequence[int]) -> Any:
-    return b.shuffle_vector(x, y, ir.Constant(ir.VectorType(I32, len(picks)), list(picks)))
 
 
 def _by_kind(b: Any, pointer: Any, kinds: Any, stride: int) -> Any:
@@ -49,13 +44,13 @@ def _cubic(b: Any, numbers: Any, t: Vector, offsets: list[Any]) -> Vector:
     base = b.gep(numbers, [b.fptosi(b.load(numbers), I64)])
     rows = [load_vector(b, base, b.zext(offset, I64), 4) for offset in offsets]
     # Eight rows of four become four vectors of eight.
-    joined = [_shuffle(b, rows[n], rows[n + 2], range(8)) for n in (0, 1, 4, 5)]
+    joined = [shuffle(b, rows[n], rows[n + 2], range(8)) for n in (0, 1, 4, 5)]
     even, odd = (
-        [_shuffle(b, joined[n], joined[n + 1], [k, k + 8, k + 2, k + 10, k + 4, k + 12, k + 6, k + 14]) for n in (0, 2)]
+        [shuffle(b, joined[n], joined[n + 1], [k, k + 8, k + 2, k + 10, k + 4, k + 12, k + 6, k + 14]) for n in (0, 2)]
         for k in (0, 1)
     )
     c = [
-        _shuffle(b, half[0], half[1], [k, k + 1, k + 4, k + 5, k + 8, k + 9, k + 12, k + 13])
+        shuffle(b, half[0], half[1], [k, k + 1, k + 4, k + 5, k + 8, k + 9, k + 12, k + 13])
         for k in (0, 2)
         for half in (even, odd)
     ]

@@ -12,7 +12,7 @@ from numba.extending import lower_builtin, models, register_model
 from numpy.typing import NDArray
 
 from hpccg.compiled.cache import intrinsic
-from hpccg.compiled.vector import DOUBLES, F64, FLAGS, I8, I64, Vector, W, broadcast, call, load_vector
+from hpccg.compiled.vector import DOUBLES, F64, FLAGS, I8, I32, I64, Vector, W, broadcast, call, load_vector, shuffle
 
 
 class Lanes(types.Type):
@@ -91,6 +91,58 @@ def store(_: Any, array: Any, at: Any, value: Any) -> Any:
         b.store(a[2], b.bitcast(b.gep(data_of(c, b, s.args[0], a[0]), [a[1]]), DOUBLES.as_pointer()), align=8)
 
     return types.none(array, types.intp, lanes), emit
+
+
+@intrinsic
+def load_triples(_: Any, array: Any, at: Any) -> Any:
+    """The x, y and z of the eight vectors in array[at : at + 24]."""
+
+    def emit(c: Any, b: Any, s: Any, a: Any) -> Any:
+        mixed = load_vector(b, data_of(c, b, s.args[0], a[0]), a[1], 3 * W)
+        return c.make_tuple(b, s.return_type, [shuffle(b, mixed, mixed, range(d, 3 * W, 3)) for d in range(3)])
+
+    return types.UniTuple(lanes, 3)(array, types.intp), emit
+
+
+@intrinsic
+def store_triples(_: Any, array: Any, at: Any, x: Any, y: Any, z: Any) -> Any:
+    def emit(c: Any, b: Any, s: Any, a: Any) -> None:
+        halves = shuffle(b, a[2], a[3], range(2 * W)), shuffle(b, a[4], a[4], range(2 * W))
+        mixed = shuffle(b, *halves, picks=[k // 3 + k % 3 * W for k in range(3 * W)])
+        b.store(mixed, b.bitcast(b.gep(data_of(c, b, s.args[0], a[0]), [a[1]]), mixed.type.as_pointer()), align=8)
+
+    return types.none(array, types.intp, lanes, lanes, lanes), emit
+
+
+@intrinsic
+def all_equal(_: Any, array: Any, at: Any) -> Any:
+    """Whether the eight 32-bit integers from array[at] on are the same."""
+
+    def emit(c: Any, b: Any, s: Any, a: Any) -> Any:
+        values = load_vector(b, data_of(c, b, s.args[0], a[0]), a[1], element=I32)
+        return b.icmp_unsigned(
+            "==", b.bitcast(b.icmp_unsigned("!=", values, shuffle(b, values, values, [0] * W)), I8), I8(0)
+        )
+
+    return types.boolean(array, types.intp), emit
+
+
+@intrinsic
+def floor(_: Any, value: Any) -> Any:
+    return lanes(lanes), lambda c, b, s, a: call(b, "llvm.floor.v8f64", DOUBLES, a[0])
+
+
+@intrinsic
+def cos(_: Any, value: Any) -> Any:
+    return lanes(lanes), lambda c, b, s, a: Vector(b, a[0]).cos().value
+
+
+@intrinsic
+def choose(_: Any, bits: Any, yes: Any, no: Any) -> Any:
+    """The number `yes` in the lanes whose bit is set, and `no` in the rest."""
+    return lanes(types.int64, types.float64, types.float64), lambda c, b, s, a: b.select(
+        b.bitcast(b.trunc(a[0], I8), FLAGS), broadcast(b, a[1]), broadcast(b, a[2])
+    )
 
 
 @intrinsic

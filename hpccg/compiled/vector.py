@@ -5,6 +5,7 @@ sin. The series here stay in registers and are good to a few units in the last p
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -26,6 +27,10 @@ def longs(value: int) -> Any:
 def broadcast(builder: Any, scalar: Any) -> Any:
     first = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, W), None), scalar, I32(0))
     return builder.shuffle_vector(first, first, ir.Constant(INTS, None))
+
+
+def shuffle(builder: Any, x: Any, y: Any, picks: Sequence[int]) -> Any:
+    return builder.shuffle_vector(x, y, ir.Constant(ir.VectorType(I32, len(picks)), list(picks)))
 
 
 def call(builder: Any, name: str, result: Any, *arguments: Any, fastmath: tuple[str, ...] = ()) -> Any:

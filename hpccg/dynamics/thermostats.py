@@ -11,6 +11,7 @@ from hpccg.compiled.lanes import aligned_zeros, store
 from hpccg.compiled.random import four_normals, shared_generator, stream_key
 from hpccg.compiled.vector import W
 from hpccg.errors import InputError, SimulationError, not_negative, positive, whole
+from hpccg.forces.field import ForceField
 from hpccg.system.system import System
 
 BLOCK = 16 * W
@@ -75,13 +76,14 @@ def _scale(v: NDArray, factor: float, fastest2: float) -> bool:
 
 
 class Thermostat:
-    """Holds `temperature`, with the relaxation time `tau`."""
+    """Whatever holds the temperature of a run. `temperature` is its mean."""
 
     kind: ClassVar[str]
     keeps_momentum: ClassVar[bool] = True
+    temperature: float
 
-    def __init__(self, temperature: float, tau: float) -> None:
-        self.temperature, self.tau = not_negative("temperature", temperature), positive("tau", tau)
+    def check(self, system: System) -> None:
+        """Raise now what can be foreseen of a run of this system. Collective."""
 
     def bind(self, system: System, dt: float, seed: int) -> None:
         self._system, self._dt = system, dt
@@ -90,6 +92,10 @@ class Thermostat:
         self._freedom = degrees_of_freedom(system, self)
         if self._freedom < 1:
             raise InputError(f"the {self.kind} thermostat needs at least two particles. Use the langevin thermostat.")
+
+    def make_integrator(self, forces: ForceField) -> Any:
+        """After `bind`, an integrator of its own; or None for velocity Verlet with the two hooks below."""
+        return None
 
     def begin(self) -> None:
         """Called once when this thermostat takes over, and not again at a restart. Collective."""
@@ -107,7 +113,7 @@ class Thermostat:
         return self._system.comm.sum(_sum_mv2(v, mass)) * self._system.units.energy_per_mv2
 
     def settings(self) -> dict[str, Any]:
-        return {"kind": self.kind, "temperature": self.temperature, "tau": self.tau}
+        return {"kind": self.kind, "temperature": self.temperature}
 
     def state(self) -> dict[str, Any]:
         return {}
@@ -116,12 +122,20 @@ class Thermostat:
         pass
 
 
+class _Relaxing(Thermostat):
+    def __init__(self, temperature: float, tau: float) -> None:
+        self.temperature, self.tau = not_negative("temperature", temperature), positive("tau", tau)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"tau": self.tau}
+
+
 def degrees_of_freedom(system: System, thermostat: Thermostat | None) -> int:
     """The centre of mass counts only where the thermostat heats it."""
     return system.box.dimensions * (system.size - (thermostat is None or thermostat.keeps_momentum))
 
 
-class Langevin(Thermostat):
+class Langevin(_Relaxing):
     """Friction and noise on each particle: m dv = f dt - m v dt / tau + sqrt(2 m kT / tau) dW.
 
     After each Verlet step the velocities take the exact Ornstein-Uhlenbeck step, as in Bussi and Parrinello,
@@ -153,7 +167,7 @@ class Langevin(Thermostat):
         )
 
 
-class Bussi(Thermostat):
+class Bussi(_Relaxing):
     """Stochastic velocity rescaling: Bussi, Donadio and Parrinello, J. Chem. Phys. 126, 014101 (2007).
 
     The kinetic energy relaxes to its canonical distribution in the time `tau`.
@@ -173,7 +187,7 @@ class Bussi(Thermostat):
         return _scale(v, math.copysign(math.sqrt(along * along + across), along), fastest2)
 
 
-class NoseHoover(Thermostat):
+class NoseHoover(_Relaxing):
     """A Nosé-Hoover chain of `chain` links: Martyna, Klein and Tuckerman, J. Chem. Phys. 97, 2635 (1992).
 
     The masses are those of `fix nvt` in LAMMPS, with `tau` as its Tdamp: about 100 time steps.

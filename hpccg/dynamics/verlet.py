@@ -31,15 +31,15 @@ def _kick_and_drift(
 
 
 @kernel
-def _kick(v: NDArray, f: NDArray, mass: NDArray, kick: float, fastest2: float) -> bool:
-    """v += kick f / m. Returns whether any particle would be too fast, or NaN, after the next half kick."""
+def _kick(v: NDArray, f: NDArray, mass: NDArray, kick: float, next_kick: float, fastest2: float) -> bool:
+    """v += kick f / m. Returns whether any particle would be too fast, or NaN, after the next kick."""
     wild = 0
     for i in range(len(mass)):
-        scale = kick / mass[i]
+        per_mass = 1.0 / mass[i]
         speed2 = 0.0
         for d in range(3):
-            v[3 * i + d] += scale * f[3 * i + d]
-            speed2 += (v[3 * i + d] + scale * f[3 * i + d]) ** 2
+            v[3 * i + d] += kick * per_mass * f[3 * i + d]
+            speed2 += (v[3 * i + d] + next_kick * per_mass * f[3 * i + d]) ** 2
         wild += not speed2 < fastest2
     return wild > 0
 
@@ -54,14 +54,12 @@ class VelocityVerlet:
     def __init__(self, field: ForceField, dt: float, thermostat: Thermostat | None) -> None:
         self.field, self.system, self.dt, self.thermostat = field, field.system, dt, thermostat
         self._kick = 0.5 * dt / self.system.units.energy_per_mv2
-        self._fastest = field.stride / dt
+        self._fastest, self._limit2 = field.stride / dt, (0.5 * field.lists.skin) ** 2
         self._fault: tuple[int, float, int, str] | None = None
 
-    def _arrays(self) -> tuple[NDArray, ...]:
-        particles = self.system.particles
-        return *(particles[name].reshape(-1) for name in ("position", "velocity", "force", "listed_at")), particles[
-            "mass"
-        ]
+    def _take_views(self) -> None:
+        columns = (self.system.particles[name] for name in ("position", "velocity", "force", "listed_at", "mass"))
+        self._x, self._v, self._f, self._listed_at, self._mass = (values.reshape(-1) for values in columns)
 
     def check_start(self) -> None:
         """Refuse a state that would blow up in its first step."""
@@ -70,32 +68,46 @@ class VelocityVerlet:
 
     def advance(self, steps: int, stop_requested: Any = False) -> bool:
         """Take `steps` steps, or fewer if any rank's `stop_requested` turns true. Returns whether it did."""
-        system, field, lists, thermostat = self.system, self.field, self.field.lists, self.thermostat
-        dt, kick, limit2, fastest2 = self.dt, self._kick, (0.5 * lists.skin) ** 2, self._fastest**2
-        x, v, f, listed_at, mass = self._arrays()
-        flags = 0
+        self._stop_requested, self._stopping = stop_requested, False
+        self._take_views()
         for _ in range(steps):
-            if thermostat:
-                thermostat.before_step(v, mass)
-            stale = _kick_and_drift(x, v, f, mass, listed_at, kick, dt, limit2)
-            flags = system.comm.union(stale | (FAULT if self._fault else 0) | (STOP if stop_requested else 0))
-            if flags & FAULT:
-                break
-            system.step += 1
-            if flags & STALE:
-                lists.rebuild(moved=lists.skin + field.stride)
-                x, v, f, listed_at, mass = self._arrays()
-            else:
-                lists.refresh()
-            field.compute()
-            if _kick(v, f, mass, kick, fastest2):
-                self._look_for_fault()
-            if thermostat and thermostat.after_step(v, mass, fastest2):
-                self._look_for_fault()
-            if flags & STOP:
+            self._step()
+            if self._stopping:
                 break
         self._raise_any_fault(SimulationError)
-        return bool(flags & STOP)
+        return self._stopping
+
+    def _step(self) -> None:
+        thermostat = self.thermostat
+        if thermostat:
+            thermostat.before_step(self._v, self._mass)
+        self._update_forces(self._drift(self._kick, self.dt), steps=1)
+        self._finish_kick(self._kick)
+        if thermostat and thermostat.after_step(self._v, self._mass, self._fastest**2):
+            self._look_for_fault()
+
+    def _drift(self, kick: float, dt: float) -> bool:
+        """Returns whether the lists are now stale."""
+        return _kick_and_drift(self._x, self._v, self._f, self._mass, self._listed_at, kick, dt, self._limit2)
+
+    def _finish_kick(self, kick: float) -> None:
+        if _kick(self._v, self._f, self._mass, kick, self._kick, self._fastest**2):
+            self._look_for_fault()
+
+    def _update_forces(self, stale: bool, steps: int) -> None:
+        """Find the forces after a move, which completes so many `steps`."""
+        field = self.field
+        flags = self.system.comm.union(stale | (FAULT if self._fault else 0) | (STOP if self._stop_requested else 0))
+        if flags & FAULT:
+            self._raise_any_fault(SimulationError)
+        self._stopping |= flags >= STOP
+        self.system.step += steps
+        if flags & STALE:
+            field.lists.rebuild(moved=field.lists.skin + field.stride)
+            self._take_views()
+        else:
+            field.lists.refresh()
+        field.compute()
 
     def _look_for_fault(self) -> None:
         """Note this rank's worst particle, if it is about to leap or is not finite."""

@@ -36,6 +36,10 @@ class Force:
         """This rank's share of the energy and of the virial: (U, xx, yy, zz, xy, xz, yz). Changes nothing."""
         raise NotImplementedError
 
+    def measure_each(self, lists: Lists, shares: NDArray) -> None:
+        """Add the same seven to the rows of the particles and ghosts, with each term shared equally."""
+        raise NotImplementedError
+
     def explain(self, lists: Lists, row: int) -> tuple[float, str] | None:
         """If this force blew up the particle in `row`: how sure that is, from 0 to 1, and what to tell the user."""
         return None

@@ -105,15 +105,24 @@ class BondForce(Force):
     def add_forces(self, lists: Lists) -> None:
         _add_bond_forces(self._force, self._force.numbers, lists.position, *lists.bonds, self._scratch, lists.force)
 
-    def measure(self, lists: Lists) -> NDArray:
+    def _by_bond(self, lists: Lists) -> NDArray:
+        """The energy and the virial of each bond, with shape (7, bonds)."""
         vectors = lists.bond_vectors()
         count = len(vectors)
         r2, energy, force = np.ones((3, count + -count % W))
         r2[:count] = np.einsum("kd,kd->k", vectors, vectors)
         for program, out in ((self._energy, energy), (self._force, force)):
             _evaluate_all(program, program.numbers, r2, lists.bonds.kinds, out)
-        virial = (vectors.T * force[:count]) @ vectors
-        return np.array([energy[:count].sum(), *np.diag(virial), virial[0, 1], virial[0, 2], virial[1, 2]])
+        return np.vstack(
+            [energy[:count], force[:count] * vectors.T[[0, 1, 2, 0, 0, 1]] * vectors.T[[0, 1, 2, 1, 2, 2]]]
+        )
+
+    def measure(self, lists: Lists) -> NDArray:
+        return self._by_bond(lists).sum(axis=1)
+
+    def measure_each(self, lists: Lists, shares: NDArray) -> None:
+        for column, values in zip(shares.T, self._by_bond(lists), strict=True):
+            column += np.bincount(lists.bonds.ends.ravel(), 0.5 * values.repeat(2), len(shares))
 
     def explain(self, lists: Lists, row: int) -> tuple[float, str] | None:
         lengths = np.linalg.norm(lists.bond_vectors(), axis=1)

@@ -81,6 +81,14 @@ class ForceField:
             terms[force.label()] = terms.get(force.label(), 0.0) + energy
         return terms, sums.sum(axis=0)[[[1, 4, 5], [4, 2, 6], [5, 6, 3]]]
 
+    def measure_each(self) -> NDArray:
+        """Each owned particle's share of the energy, and of the virial's xx, yy, zz, xy, xz and yz."""
+        shares = np.zeros((len(self.lists.position), 7))
+        for force in self.forces:
+            force.measure_each(self.lists, shares)
+        self.lists.domain.halo.reverse(shares)
+        return shares[: self.system.particles.count]
+
     def require_finite_forces(self) -> None:
         particles, comm = self.system.particles, self.system.comm
         rows = np.flatnonzero(~np.isfinite(particles["force"]).all(axis=1))

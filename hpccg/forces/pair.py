@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from hpccg.compiled.formula import Formula, R, as_formula, derivative, value_at, where
 from hpccg.compiled.program import Program
+from hpccg.compiled.vector import W
 from hpccg.errors import InputError, positive
 from hpccg.forces.base import (
     Coefficients,
@@ -20,7 +21,7 @@ from hpccg.forces.base import (
     key_text,
     parameter_defaults,
 )
-from hpccg.forces.pair_loop import add_pair_forces, measure_pairs
+from hpccg.forces.pair_loop import add_pair_forces, measure_pairs, share_pairs
 from hpccg.neighbours.lists import Lists
 from hpccg.system.system import System
 
@@ -60,6 +61,17 @@ class PairForce(Force):
                 energy, energy.numbers, force, force.numbers, lists.clusters.x, lists.clusters.types, *pairs, sums
             )
         return sums
+
+    def measure_each(self, lists: Lists, shares: NDArray) -> None:
+        clusters = lists.clusters
+        sums = np.zeros((len(clusters.particle) // W, 7, W))
+        for distance, pairs in lists.pairs.items():
+            energy, force = self._programs[distance]
+            share_pairs(
+                energy, energy.numbers, force, force.numbers, clusters.x, clusters.types, *pairs, sums.reshape(-1)
+            )
+        used = clusters.particle >= 0
+        shares[clusters.particle[used]] += 0.5 * sums.transpose(0, 2, 1).reshape(-1, 7)[used]
 
     def explain(self, lists: Lists, row: int) -> tuple[float, str] | None:
         particles = lists.system.particles
@@ -178,6 +190,10 @@ class PairPotential(PairForce):
 
     def measure(self, lists: Lists) -> NDArray:
         return super().measure(lists) + self._tail_sums / lists.system.box.volume * (lists.system.comm.rank == 0)
+
+    def measure_each(self, lists: Lists, shares: NDArray) -> None:
+        super().measure_each(lists, shares)
+        shares[: lists.system.particles.count] += self._tail_sums / lists.system.box.volume / lists.system.size
 
     def settings(self) -> dict[str, Any]:
         probes = self._cutoffs * np.linspace(0.3, 1.0, 8)[:, None, None]

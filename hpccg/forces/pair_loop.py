@@ -1,4 +1,4 @@
-"""The two loops that serve every pair potential. The potential is inlined when they are compiled."""
+"""The loops that serve every pair potential. The potential is inlined when they are compiled."""
 
 from typing import Any
 
@@ -79,3 +79,34 @@ def measure_pairs(
             xy, xz, yz = xy + g * dx * dy, xz + g * dx * dz, yz + g * dy * dz
     for k, value in enumerate((u, xx, yy, zz, xy, xz, yz)):
         sums[k] += total(value)
+
+
+@kernel
+def share_pairs(
+    energy: Any,
+    energy_numbers: NDArray,
+    force_over_r: Any,
+    numbers: NDArray,
+    x: NDArray,
+    types: NDArray,
+    slots: NDArray,
+    starts: NDArray,
+    entries: NDArray,
+    sums: NDArray,
+) -> None:
+    """Add the same seven of each pair to both its particles, in flat `sums` of shape (clusters, 7, lanes)."""
+    for row in range(len(slots)):
+        slot = np.int64(slots[row])
+        i, own = at(slot), (slot >> 3) * (7 * W) + (slot & 7)
+        for k in range(starts[row], starts[row + 1]):
+            entry = np.int64(entries[np.uint64(k)])
+            j, first = (entry >> 8) * (3 * W), (entry >> 8) * W
+            dx, dy, dz = x[i] - load(x, j), x[i + W] - load(x, j + W), x[i + 2 * W] - load(x, j + 2 * W)
+            r2 = dx * dx + dy * dy + dz * dz
+            u = keep(entry, evaluate(energy, energy_numbers, r2, types[slot], types, first))
+            g = keep(entry, evaluate(force_over_r, numbers, r2, types[slot], types, first))
+            for n, value in enumerate(
+                (u, g * dx * dx, g * dy * dy, g * dz * dz, g * dx * dy, g * dx * dz, g * dy * dz)
+            ):
+                store(sums, 7 * first + n * W, load(sums, 7 * first + n * W) + value)
+                sums[own + n * W] += total(value)

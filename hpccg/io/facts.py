@@ -24,6 +24,11 @@ def plain(value: Any) -> Any:
     )
 
 
+def plain_without_nan(value: Any) -> Any:
+    """The same, with null for what JSON has no number for."""
+    return json.loads(json.dumps(plain(value)), parse_constant=lambda _: None)
+
+
 def _differences(key: str, old: Any, new: Any) -> Iterator[tuple[str, Any, Any]]:
     if isinstance(old, dict) and isinstance(new, dict):
         for name in old | new:

@@ -1,5 +1,6 @@
 """Observers take frames, from a run or a file alike, and go into the checkpoint."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ MOST_BLOCKS = 16
 
 
 class Observer:
-    """Takes frames. Every method is collective, and must not change the frame."""
+    """Takes frames. Every method is collective, and must not change the frame, but for a column of its own."""
+
+    key = ""  # tells it from the other observers of its stream
 
     def observe(self, frame: System) -> None:
         raise NotImplementedError
@@ -83,3 +86,15 @@ def block_mean(sums: dict[str, Any]) -> tuple[NDArray, NDArray]:
     frames, length = sums["frames"], sums["block_length"]
     mean, full = sums["blocks"].sum(axis=0) / frames, sums["blocks"][: frames // length] / length
     return mean, full.std(axis=0, ddof=1) * np.sqrt(length / frames) if len(full) > 1 else np.full_like(mean, np.nan)
+
+
+def jackknife(sums: dict[str, Any], function: Callable[[NDArray], Any]) -> tuple[Any, Any]:
+    """A function of the mean sample, and its standard error from leaving out each full block in turn."""
+    frames, length, total = sums["frames"], sums["block_length"], sums["blocks"].sum(axis=0)
+    count = frames // length
+    with np.errstate(all="ignore"):
+        value = function(total / frames)
+        if count < 2:
+            return value, value * np.nan
+        others = [function((total - block) / (frames - length)) for block in sums["blocks"][:count]]
+        return value, np.std(others, axis=0, ddof=1) * (frames - length) / np.sqrt(length * frames)

@@ -35,6 +35,8 @@ class Comm:
         return self
 
     def _reduce(self, value: Any, operation: str) -> Any:
+        if self.size == 1 and type(value) is float:
+            return value
         array = np.asarray(value)
         array = array.astype(array.dtype.type, order="C")  # h5py spells out the byte order, which mpi4py 3 refuses
         if self.size > 1:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from hpccg.errors import HpccgError, InputError
+from hpccg.errors import InputError
 from hpccg.parallel.comm import Comm
 
 SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -111,23 +111,3 @@ def mpi_library() -> str | None:
         name, version = MPI.get_vendor()
         return f"{name} {'.'.join(map(str, version))}"
     return None
-
-
-def petsc_version() -> str | None:
-    """PETSc's version if it imports and solves a small system on all ranks, or None. Collective."""
-    try:
-        from petsc4py import PETSc
-    except ImportError:
-        return None
-    matrix = PETSc.Mat().createAIJ(8, nnz=1)
-    solution, target = matrix.createVecs()
-    target.set(2.0)
-    matrix.setDiagonal(target)
-    matrix.assemble()
-    solver = PETSc.KSP().create()
-    solver.setOperators(matrix)
-    solver.getPC().setType("jacobi")
-    solver.solve(target, solution)
-    if abs(solution.sum() - 8.0) > 1e-8:
-        raise HpccgError("PETSc loads but cannot solve 2 x = 2. Reinstall petsc4py against this MPI library.")
-    return ".".join(map(str, PETSc.Sys.getVersion()))

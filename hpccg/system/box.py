@@ -79,12 +79,23 @@ class Box:
                 f"the box is not periodic along {', '.join(open_axes)}. Only periodic boxes can be run or analysed."
             )
 
+    def require_axes(self, names: str) -> None:
+        if "z" in names and self.dimensions == 2:
+            raise InputError("the system has two dimensions, so there is no z axis. Use x or y.")
+
     def require_orthogonal(self) -> None:
         if self.tilt.any():
             raise InputError(
                 f"the box is triclinic (tilt xy, xz, yz = {', '.join(f'{t:g}' for t in self.tilt)}), and only "
                 "orthogonal boxes can be run. Build an orthogonal cell of the system."
             )
+
+
+def axis_numbers(names: str) -> list[int]:
+    """From such as "x" or "xz"."""
+    if not names or not set(names) <= set("xyz") or len(set(names)) < len(names):
+        raise InputError(f'axis must be made of x, y and z, as in "x" or "xy", not {names!r}')
+    return ["xyz".index(name) for name in names]
 
 
 def box_from_vectors(

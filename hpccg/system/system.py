@@ -61,6 +61,7 @@ class System:
         self.coefficients: dict[str, dict[str, Any]] = {}  # a data file's Coeffs sections: style and rows of text
         self.special = {"lj": [0.0, 0.0, 0.0], "coulomb": [0.0, 0.0, 0.0]}
         self.thermo: Callable[[], Thermo] | None = None  # set while a simulation runs this system
+        self.shares: Callable[[], NDArray] | None = None  # likewise: each particle's share of the energy and virial
 
     @classmethod
     def from_arrays(

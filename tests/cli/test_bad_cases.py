@@ -7,6 +7,7 @@ import pytest
 from support.cases import MELT, edited
 from support.commands import cli, save
 
+CHAIN = 'thermostat = { kind = "nose-hoover", temperature = 1.0, tau = 0.4 }'
 BUILD = 'build = { kind = "chains", count = 40, length = 6, density = 0.7 }'
 
 
@@ -35,6 +36,12 @@ BUILD = 'build = { kind = "chains", count = 40, length = 6, density = 0.7 }'
         ("[0, 1, 1]", "[0, 1]", "line 7: .*three weights"),
         ('"run.h5md"', '"state.h5"', "named for two outputs"),
         ("temperature = 1.0\nspecial", "push_off = false\nspecial", r"particles \d+ and \d+ overlap"),
+        (
+            CHAIN,
+            'temperature_field = { shape = "linear", points = [1, 90], temperatures = [1, 2] }',
+            "line 25: .*point 2",
+        ),
+        (CHAIN, CHAIN + '\nprofile = { file = "a.json", every = 10, axis = "w" }', "line 26: .*axis must be"),
         ("r0 = 1.5", "r0 = 0.9", r"FENE bond between particles \d+ and \d+ is broken"),
     ],
 )

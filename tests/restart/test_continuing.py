@@ -134,6 +134,29 @@ def test_a_stage_may_be_added(folder):
     assert_same_results(folder / "broken", folder / "unbroken")
 
 
+FIELD = 'temperature_field = { shape = "cubic", points = [1, 4], times = [0, 0.8], temperatures = [[1, 1], [1.3, 0.9]]'
+
+
+@pytest.mark.parametrize(
+    "field",
+    [
+        FIELD + " }",
+        FIELD + ', solver = "sparse", integrator = "verlet" }',
+        FIELD + ', integrator = "three-eighths" }',
+        'flow_field = { shape = "cosine", points = [1, 4], velocities = [1, -1], direction = "z", temperature = 1 }',
+    ],
+)
+def test_a_held_field_and_its_profile_restart_bit_for_bit(folder, field):
+    profile = 'profile = { file = "profile.csv", every = 7, bins = 4, velocity_bins = 10 }'
+    case = edited(MELT, ('thermostat = { kind = "nose-hoover", temperature = 1.0, tau = 0.4 }', f"{field}\n{profile}"))
+    cli("run", save(folder / "long.toml", case), "--out", folder / "unbroken")
+    cli("run", save(folder / "short.toml", edited(case, ("steps = 240", "steps = 137"))), "--out", folder / "broken")
+    cli("run", folder / "long.toml", "--out", folder / "broken", "--restart")
+    assert_same_results(folder / "broken", folder / "unbroken")
+    profile = (folder / "broken" / "profile.csv").read_text()
+    assert profile == (folder / "unbroken" / "profile.csv").read_text() and "heat_input_error" in profile
+
+
 @pytest.mark.parametrize("command", ["run", "coarsen"])
 def test_steps_may_be_raised(folder, command):
     cli(command, save(folder / "long.toml", MELT), "--out", folder / "unbroken")

@@ -1,0 +1,71 @@
+"""A [[stage]] table."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hpccg.case.section import Section
+from hpccg.dynamics.fields.held import FlowField, TemperatureField
+from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover, Thermostat
+from hpccg.errors import positive, whole
+from hpccg.io.profile_file import SUFFIXES, write_profile
+from hpccg.observe.profile import Profile
+from hpccg.simulation import Simulation
+from hpccg.system.system import System
+
+THERMOSTATS: dict[str, Callable[..., Thermostat]] = {kind.kind: kind for kind in (Langevin, NoseHoover, Bussi)}
+FIELDS: dict[str, Callable[..., Thermostat]] = {"temperature_field": TemperatureField, "flow_field": FlowField}
+
+
+class Stage:
+    def __init__(self, table: Section) -> None:
+        table.allow("steps", "dt", "thermostat", *FIELDS, "profile")
+        self._table = table
+        given = [key for key in ("thermostat", *FIELDS) if key in table.values]
+        if len(given) > 1:
+            raise table.error(f"a stage cannot have both {given[0]} and {given[1]}. Remove one.", given[1])
+        self._key = given[0] if given else "thermostat"
+        self.thermostat: Thermostat | None = None
+        if given:
+            inner = table.section(self._key)
+            self.thermostat = inner.build(FIELDS[self._key]) if self._key in FIELDS else inner.build_kind(THERMOSTATS)
+        with table.blamed():
+            self.steps, self.dt = whole("steps", table.get("steps", int), 0), positive("dt", table.get("dt", float))
+        self.profile: Profile | None = None
+        if "profile" in table.values:
+            self._plan_profile(table.section("profile"))
+
+    def _plan_profile(self, table: Section) -> None:
+        self.profile, self.profile_file = table.build(Profile, "file", "every"), Path(table.get("file", str))
+        with table.blamed():
+            self._every = whole("every", table.get("every", int))
+        if self.profile_file.suffix not in SUFFIXES:
+            raise table.error(f"{table.name('file')} must end in {' or '.join(SUFFIXES)}", "file")
+        if self.steps < 2 * self._every:
+            raise table.error(
+                f"{table.name('every')} leaves fewer than two samples. Lower it, or raise the steps.", "every"
+            )
+
+    def facts(self) -> dict[str, Any]:
+        """What may not change once the stage has begun."""
+        profile = self.profile and self.profile.settings() | {"every": self._every}
+        return {"dt": self.dt, self._key: self.thermostat and self.thermostat.settings(), "profile": profile}
+
+    def rehearse(self, system: System) -> None:
+        """Raise now what can be foreseen of this stage. Collective."""
+        with self._table.blamed(self._key):
+            if self.thermostat:
+                self.thermostat.check(system)
+        with self._table.blamed("profile"):
+            if self.profile:
+                system.box.require_axes(self.profile.axis)
+
+    @contextmanager
+    def profiled(self, simulation: Simulation, folder: Path) -> Iterator[None]:
+        """Measure the profile, if there is one, in this block, and write it after. Collective."""
+        profile = self.profile and simulation.observe(self.profile, self._every)
+        yield
+        if profile:
+            simulation.unobserve(profile)
+            simulation.comm.on_root(lambda: write_profile(profile, folder / self.profile_file))

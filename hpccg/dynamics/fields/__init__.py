@@ -1,0 +1,1 @@
+"""Fields of temperature and flow, held at virtual points by Gauss's principle."""
