@@ -44,6 +44,7 @@ bench: setup .venv-lammps/ready
 	.venv/bin/python benchmarks/speed.py
 	.venv/bin/python benchmarks/checkpoint.py
 	.venv/bin/python benchmarks/temperature_field.py
+	.venv/bin/python benchmarks/gle.py
 
 test-slurm: setup
 	tests/slurm/run.sh

@@ -97,8 +97,10 @@ def plot(axes: Any, profile: hpccg.Profile, name: str, *component: int, label: s
     axes.set(xlabel="x", ylabel=name.replace("_", " "))
 
 
-def line(study: Study, shape: str, targets: list[float], force: Any = None, longer: float = 1.0) -> hpccg.Profile:
-    size, name = SIZES[study.size], f"{len(targets)} points {shape}" + " LJ" * bool(force)
+def line(
+    study: Study, shape: str, targets: list[float], force: Any = None, longer: float = 1.0, tag: str = ""
+) -> hpccg.Profile:
+    size, name = SIZES[study.size], f"{len(targets)} points {shape} {tag}".strip()
     fractions = np.array([0.25, 0.75] if len(targets) == 2 else [0, 0.25, 0.5, 0.75])
     field = hpccg.TemperatureField(shape, fractions * size.length, targets, integrator=size.integrator)
     simulation = settled(study, name, field, force=force)
@@ -125,7 +127,10 @@ def along_a_line(study: Study) -> hpccg.Profile:
 
 
 def steady_state(study: Study, wca: hpccg.Profile) -> None:
-    attractive = line(study, "cubic", FOUR, hpccg.LennardJones({"1-1": UNIT}, cutoff=3.0))
+    runs = [("WCA", wca, None)]
+    for name, shifted in (("LJ", False), ("force-shifted LJ", True)):  # the paper does not say which it used
+        force = hpccg.LennardJones({"1-1": UNIT}, cutoff=3.0, force_shift=shifted)
+        runs.append((name, line(study, "cubic", FOUR, force, tag=name), 3.57))
     at_points = np.arange(4) * SIZES[study.size].bins // 4
     with study.figure("steady-state", 2, 3) as axes:
         value, error = (each[at_points] for each in wca.result("maxwell_temperature"))
@@ -140,7 +145,7 @@ def steady_state(study: Study, wca: hpccg.Profile) -> None:
                 linewidth=0.8,
             )
         axes[0].set(xlabel="$v_x$", ylabel="distribution, and Maxwell's", xlim=(-4, 4))
-        for name, profile, pressure in (("WCA", wca, None), ("LJ", attractive, 3.57)):
+        for name, profile, pressure in runs:
             value, error = (each[:, 0, 0] for each in profile.result("pressure_tensor"))
             study.report(f"{name}: pressure", value.mean(), error.mean() / np.sqrt(len(error)), pressure)
             study.report(

@@ -1,12 +1,16 @@
 """Parallel molecular dynamics that turns a fine-grained system into a checked coarse-grained model."""
 
 from hpccg.coarsen.check import Check
+from hpccg.coarsen.dynamics import Dynamics
 from hpccg.coarsen.pipeline import CoarseGrained, coarse_grain
 from hpccg.dynamics.fields.held import FlowField, TemperatureField
+from hpccg.dynamics.gle import GLE
+from hpccg.dynamics.memory import MemoryKernel
 from hpccg.dynamics.minimize import minimize, push_off
 from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover
 from hpccg.errors import HpccgError, InputError, SimulationError, Stopped
 from hpccg.fit.force_matching import ForceMatching
+from hpccg.fit.kernel import KernelFit, fit_kernel
 from hpccg.fit.model import Model
 from hpccg.forces.bond import BondPotential, Fene, HarmonicBond
 from hpccg.forces.lennard_jones import WCA, LennardJones
@@ -14,6 +18,7 @@ from hpccg.forces.pair import PairPotential
 from hpccg.forces.table import BondTable, PairTable, Table
 from hpccg.io.checkpoint import Checkpoint
 from hpccg.io.h5md_writer import TrajectoryWriter
+from hpccg.io.kernel_file import read_kernel, write_kernel
 from hpccg.io.lammps_table import read_table, write_table
 from hpccg.io.output import ThermoLog
 from hpccg.io.reading import read
@@ -21,6 +26,7 @@ from hpccg.io.writing import write
 from hpccg.mapping.base import IdentityMapping
 from hpccg.mapping.centres import GroupMapping, MoleculeMapping
 from hpccg.observe.base import Accumulator
+from hpccg.observe.correlations import Correlations, StressCorrelation
 from hpccg.observe.profile import Profile
 from hpccg.observe.structure import RDF, BondLengths
 from hpccg.parallel.messages import show_messages
@@ -42,16 +48,21 @@ __all__ = [
     "Check",
     "Checkpoint",
     "CoarseGrained",
+    "Correlations",
+    "Dynamics",
     "Fene",
     "FlowField",
     "ForceMatching",
+    "GLE",
     "GroupMapping",
     "HarmonicBond",
     "HpccgError",
     "IdentityMapping",
     "InputError",
+    "KernelFit",
     "Langevin",
     "LennardJones",
+    "MemoryKernel",
     "Model",
     "MoleculeMapping",
     "NoseHoover",
@@ -62,6 +73,7 @@ __all__ = [
     "Simulation",
     "SimulationError",
     "Stopped",
+    "StressCorrelation",
     "System",
     "Table",
     "TemperatureField",
@@ -75,12 +87,15 @@ __all__ = [
     "build_lattice",
     "build_stars",
     "coarse_grain",
+    "fit_kernel",
     "minimize",
     "push_off",
     "read",
+    "read_kernel",
     "read_table",
     "replicate",
     "show_messages",
     "write",
+    "write_kernel",
     "write_table",
 ]

@@ -153,6 +153,7 @@ class Simulation(Stream):
         first = self._field is None
         self._field = ForceField(self.system, self.forces, self.skin)
         self.system.thermo, self.system.shares = self._measure, self._field.measure_each
+        self.system.is_live = True
         if first:
             self._field.check_topology()
         return self._field

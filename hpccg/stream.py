@@ -82,6 +82,7 @@ class Stream:
         """Give `observer` no more frames. What it has learnt stays in the checkpoint."""
         for watch in self._watches.values():
             watch.active &= watch.observer is not observer
+        observer.finish()
 
     def remember(self, name: str, choose: Callable[[], T]) -> T:
         """`choose()`, or at a restart what it gave the first time. For plain values that depend on the state."""

@@ -1,5 +1,6 @@
 """A trajectory file as a stream of frames."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -98,6 +99,24 @@ class Trajectory(Stream):
 
     def __iter__(self) -> Iterator[System]:
         return self._frames(FrameReader(self.comm, self.path, self._units), 0)
+
+    def cadence(self, every: int, dt: float | None) -> tuple[int, float]:
+        """How many frames an observer with this `every` will take, and the time between the first two."""
+        first = list(itertools.islice(self, 2))
+        if "velocity" not in first[0].particles:
+            raise InputError(
+                f"{self.path} has no velocities, and the dynamics needs them. Write them too, or fit no dynamics."
+            )
+        steps = first[-1].step - first[0].step
+        interval = first[-1].time - first[0].time if dt is None else steps * dt
+        if interval <= 0:
+            raise InputError(
+                f"{self.path} has one frame, or frames with no times. Give the time step of its run as dynamics.dt."
+            )
+        skip = -(-every // steps) if steps > 0 else 1
+        return len(
+            range(count_frames(self.comm, self.path))[self._start : self._stop_frame : self._stride]
+        ) // skip, interval * skip
 
     def run(self) -> None:
         """Give every frame to the observers. The last is kept as `system`. Raises `Stopped` if asked to stop first."""

@@ -8,6 +8,7 @@ from hpccg.case.section import Section, read_case
 from hpccg.case.stage import Stage
 from hpccg.case.system import SystemPlan
 from hpccg.coarsen.check import Check
+from hpccg.coarsen.dynamics import Dynamics
 from hpccg.coarsen.export import FORMAT_VERSION
 from hpccg.errors import positive, whole
 from hpccg.fit.force_matching import ForceMatching
@@ -54,8 +55,7 @@ class Coarsening:
         forces, dynamics = table.section("forces"), table.section("dynamics")
         forces.choice("method", ["force-matching"], "force-matching")
         self.fit = forces.build(ForceMatching, "method")
-        dynamics.choice("method", ["none"], "none")
-        dynamics.allow("method")
+        self.dynamics = dynamics.build(Dynamics)
         self.check = table.section("check").build(Check)
 
     def rehearse(self, system: System) -> None:
@@ -73,6 +73,8 @@ class Coarsening:
             "mapping": self.mapping.settings(),
             "forces": self.fit.settings(),
             "every": self.every,
+            "dynamics": {"method": "none" if self.dynamics.method == "none" else "langevin or gle"}
+            | {name: getattr(self.dynamics, name) for name in ("every", "length", "dt")},
             "frames": frames,
             "check": {"cutoff": self.check.cutoff},
         }
@@ -95,7 +97,8 @@ class Case:
         self.system = SystemPlan(top.section("system"), self.units, self.seed, comm)
         self.inputs = [path, *filter(None, [self.system.file])]
         self.forces = [self._force(table) for table in top.sections("force")]
-        self.stages = [Stage(table) for table in top.sections("stage")]
+        self.stages = [Stage(table, comm) for table in top.sections("stage")]
+        self.inputs += [path for stage in self.stages for path in stage.inputs]
         self.output = top.section("output")
         self.output.allow("thermo", "trajectory", "checkpoint")
         self.coarsening = Coarsening(top.section("coarsen")) if "coarsen" in top.values else None

@@ -133,6 +133,7 @@ def coarsen_case(case: Case, options: Options) -> CoarseGrained:
         steps=steps,
         every=plan.every,
         temperature=plan.temperature,
+        dynamics=plan.dynamics,
         check=plan.check,
         seed=case.seed,
         out=options.out,

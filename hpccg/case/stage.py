@@ -7,21 +7,26 @@ from typing import Any
 
 from hpccg.case.section import Section
 from hpccg.dynamics.fields.held import FlowField, TemperatureField
+from hpccg.dynamics.gle import GLE
+from hpccg.dynamics.memory import MemoryKernel
 from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover, Thermostat
 from hpccg.errors import positive, whole
+from hpccg.io.kernel_file import read_kernel
 from hpccg.io.profile_file import SUFFIXES, write_profile
 from hpccg.observe.profile import Profile
+from hpccg.parallel.comm import Comm
 from hpccg.simulation import Simulation
 from hpccg.system.system import System
 
-THERMOSTATS: dict[str, Callable[..., Thermostat]] = {kind.kind: kind for kind in (Langevin, NoseHoover, Bussi)}
+THERMOSTATS: dict[str, Callable[..., Thermostat]] = {kind.kind: kind for kind in (Langevin, NoseHoover, Bussi, GLE)}
 FIELDS: dict[str, Callable[..., Thermostat]] = {"temperature_field": TemperatureField, "flow_field": FlowField}
 
 
 class Stage:
-    def __init__(self, table: Section) -> None:
+    def __init__(self, table: Section, comm: Comm) -> None:
         table.allow("steps", "dt", "thermostat", *FIELDS, "profile")
-        self._table = table
+        self._table, self._comm = table, comm
+        self.inputs: list[Path] = []
         given = [key for key in ("thermostat", *FIELDS) if key in table.values]
         if len(given) > 1:
             raise table.error(f"a stage cannot have both {given[0]} and {given[1]}. Remove one.", given[1])
@@ -29,12 +34,28 @@ class Stage:
         self.thermostat: Thermostat | None = None
         if given:
             inner = table.section(self._key)
-            self.thermostat = inner.build(FIELDS[self._key]) if self._key in FIELDS else inner.build_kind(THERMOSTATS)
+            self.thermostat = inner.build(FIELDS[self._key]) if self._key in FIELDS else self._thermostat(inner)
         with table.blamed():
             self.steps, self.dt = whole("steps", table.get("steps", int), 0), positive("dt", table.get("dt", float))
         self.profile: Profile | None = None
         if "profile" in table.values:
             self._plan_profile(table.section("profile"))
+
+    def _thermostat(self, table: Section) -> Thermostat:
+        if THERMOSTATS[table.choice("kind", THERMOSTATS)] is not GLE:
+            return table.build_kind(THERMOSTATS)
+        arguments, by_type = table.arguments(GLE, "kind", "kernel"), isinstance(table.values.get("kernel"), dict)
+        files = table.section("kernel") if by_type else table
+        kernel = (
+            {name: self._kernel(files, name) for name in files.values} if by_type else self._kernel(files, "kernel")
+        )
+        with table.blamed():
+            return GLE(kernel=kernel, **arguments)
+
+    def _kernel(self, table: Section, key: str) -> MemoryKernel:
+        self.inputs.append(table.file(key))
+        with table.blamed(key):
+            return read_kernel(self.inputs[-1], comm=self._comm)
 
     def _plan_profile(self, table: Section) -> None:
         self.profile, self.profile_file = table.build(Profile, "file", "every"), Path(table.get("file", str))

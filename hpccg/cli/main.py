@@ -11,7 +11,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from hpccg.cli import cases, files, installation
+from hpccg.cli import cases, files, installation, kernel
+from hpccg.dynamics.memory import TIME_UNITS
 from hpccg.errors import HpccgError, InputError
 from hpccg.parallel.launch import fail, launched_rank, world
 from hpccg.parallel.messages import show_messages
@@ -86,6 +87,20 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("case", type=Path, metavar="CASE")
     add_json(sub)
     sub.add_argument("--forces", type=Path, metavar="FILE", help="replace FILE by lines of id fx fy fz")
+
+    sub = command("kernel", kernel.kernel)
+    sub.add_argument("vacf", type=Path, metavar="VACF")
+    sub.add_argument("--fvcf", type=Path, metavar="FILE", help="a table of <f(t) v(0)>, at the same times")
+    sub.add_argument("--mass", type=float, metavar="M", help="of a particle, with --fvcf")
+    sub.add_argument("--terms", type=int, metavar="N", help="how many oscillators (default: from the data)")
+    sub.add_argument(
+        "--time-unit", type=str.lower, choices=TIME_UNITS, help="of the table; a run in real units needs it"
+    )
+    sub.add_argument("--equation", choices=["first", "second"], default="first", help="the kind of Volterra equation")
+    sub.add_argument("--regularisation", choices=["tikhonov", "svd", "none"], default="tikhonov")
+    sub.add_argument("--strength", type=float, help="of the regularisation, from 0 to 1 (default: from the data)")
+    add_out(sub)
+    add_json(sub)
 
     sub = command("info", files.info)
     sub.add_argument("file", type=Path, metavar="FILE")

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from hpccg.coarsen.dynamics import Friction
+from hpccg.coarsen.motion import Motion
 from hpccg.coarsen.sampling import Structure
-from hpccg.dynamics.thermostats import Langevin
+from hpccg.dynamics.thermostats import Langevin, Thermostat
 from hpccg.errors import positive, whole
 from hpccg.fit.model import Model
 from hpccg.io.checkpoint import Checkpoint
-from hpccg.io.facts import MismatchError
 from hpccg.simulation import Simulation
 from hpccg.system.system import System
 
@@ -69,40 +70,38 @@ def run_model(
     model: Model,
     sites: System,
     ranges: list[Any],
-    temperature: float,
+    thermostat: Thermostat,
+    friction: Friction | None,
     dt: float,
     steps: int,
     seed: int,
     checkpoint: Checkpoint | None,
-) -> Structure:
-    """The structure under the model, measured as the fine system's was. Collective."""
-
-    def run() -> Structure:
-        simulation = Simulation(
-            sites.copy,
-            model.forces(),
-            dt=dt,
-            thermostat=thermostat_for(temperature, dt),
-            seed=seed,
-            checkpoint=checkpoint,
-            comm=sites.comm,
-        )
-        if checkpoint:
-            checkpoint.require_facts(checkpoint.facts)
-        simulation.label = "settling the model"
-        simulation.run(int(DISCARDED * steps))
-        structure = simulation.observe(Structure(ranges), every=min(max(steps // 100, 1), STEPS_PER_SAMPLE))
-        simulation.label = "running the model"
-        simulation.run(until_step=steps)
-        return structure
-
+) -> tuple[Structure, Motion | None]:
+    """Refine the `friction`, if any, and measure the model as the fine system was. Collective."""
     if checkpoint:
-        checkpoint.facts |= {"steps": steps}
-        try:
-            return run()
-        except MismatchError:  # the fit has gone on since, so this run is of another model
-            sites.comm.on_root(checkpoint.discard)
-    return run()
+        checkpoint.facts |= {
+            "steps": steps,
+            "dt": dt,
+            "seed": seed,
+            "forces": model.fingerprint(),
+            "start": thermostat.settings(),
+        }
+        checkpoint.discard_if_other(sites.comm)  # the fit may have gone on since
+    simulation = Simulation(
+        sites.copy, model.forces(), dt=dt, thermostat=thermostat, seed=seed, checkpoint=checkpoint, comm=sites.comm
+    )
+    simulation.label, settling = "settling the model", int(DISCARDED * steps)
+    simulation.run(settling)
+    sampler, steps = None, steps - settling
+    if friction:
+        steps = friction.steps_for(dt, steps)
+        friction.refine(simulation, steps)
+        sampler = friction.sampler_for(dt)
+        sampler.watch(simulation)
+    structure = simulation.observe(Structure(ranges), every=min(max(steps // 100, 1), STEPS_PER_SAMPLE))
+    simulation.label = "running the model"
+    simulation.run(steps)
+    return structure, sampler.result(simulation) if sampler else None
 
 
 def compare(fine: Structure, coarse: Structure | None) -> dict[str, Any]:

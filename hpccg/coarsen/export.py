@@ -4,10 +4,12 @@ import re
 from pathlib import Path
 from typing import Any
 
-from hpccg.dynamics.thermostats import Langevin
+from hpccg.dynamics.gle import GLE
+from hpccg.dynamics.thermostats import Langevin, for_each_type
 from hpccg.fit.model import Model
 from hpccg.forces.field import default_skin
 from hpccg.io.files import toml_text, write_text, writing
+from hpccg.io.kernel_file import kernel_text
 from hpccg.io.lammps_data import are_labels, atom_style, type_numbers, write_data
 from hpccg.io.lammps_table import table_text
 from hpccg.system.system import System
@@ -15,11 +17,15 @@ from hpccg.system.system import System
 FORMAT_VERSION = 1
 STEPS = 20_000
 LAMMPS_POINTS = 20_000  # LAMMPS resamples a table evenly in r², which is coarse at short range
+UNFITTED = "# The thermostat only samples this model's structure: the dynamics is not fitted.\n"
+NO_MEMORY = (
+    "# LEFT OUT: the memory kernel. A plain friction with its integral stands in, so the VACF and diffusion differ.\n"
+)
 
 
 def model_files(folder: Path) -> list[Path]:
     """The files of a model that are in `folder`."""
-    patterns = ("case.toml", "system.data", "in.lammps", "pair-*.table", "bond-*.table")
+    patterns = ("case.toml", "system.data", "in.lammps", "pair-*.table", "bond-*.table", "kernel-*.toml")
     return [path for pattern in patterns for path in sorted(folder.glob(pattern))]
 
 
@@ -35,8 +41,10 @@ class _Names:
         }
 
 
-def export_model(folder: Path, model: Model, sites: System, dt: float, thermostat: Langevin, seed: int) -> None:
-    """Collective."""
+def export_model(
+    folder: Path, model: Model, sites: System, dt: float, thermostat: Langevin | GLE, is_fitted: bool, seed: int
+) -> None:
+    """`is_fitted` says whether the thermostat is the model's dynamics. Collective."""
     types, bond_types = _Names(sites.types), _Names(sites.term_types.get("bonds", []))
     texts: dict[str, str] = {}
     pairs, bonds, pair_lines, bond_lines = {}, {}, [], []
@@ -53,8 +61,27 @@ def export_model(folder: Path, model: Model, sites: System, dt: float, thermosta
         bonds[bond_types.in_data[name]] = {"file": file, "keyword": keyword}
         bond_lines.append((str(bond_types.number[name]), f"{file} {keyword}"))
     cutoff = max(float(table.r[-1]) for table in model.pairs.values())
-    texts["case.toml"] = _case(sites, cutoff, pairs, bonds, dt, thermostat, seed)
-    texts["in.lammps"] = _lammps_input(model, sites, cutoff, pair_lines, bond_lines, dt, thermostat, seed)
+    settings, note = {"kind": thermostat.kind, "temperature": thermostat.temperature}, "" if is_fitted else UNFITTED
+    if isinstance(thermostat, GLE):
+        kernels = dict(zip(sites.types, for_each_type(sites, "kernel", thermostat.kernel), strict=True))
+        texts |= {f"kernel-{types.safe[name]}.toml": kernel_text(kernel) for name, kernel in kernels.items()}
+        settings["kernel"] = {types.in_data[name]: f"kernel-{types.safe[name]}.toml" for name in kernels}
+        times = [1 / kernel.friction for kernel in kernels.values()]
+    else:
+        times = for_each_type(sites, "tau", thermostat.tau)
+        settings["tau"] = dict(zip(types.in_data.values(), times, strict=True)) if len(set(times)) > 1 else times[0]
+    scales = "".join(
+        f" scale {types.number[name]} {time / times[0]}"
+        for name, time in zip(sites.types, times, strict=True)
+        if time != times[0]
+    )
+    heat = f"{thermostat.temperature} {thermostat.temperature} {times[0]} {seed % 900_000_000 or 1}{scales}"
+    texts["case.toml"] = note + _case(sites, cutoff, pairs, bonds, dt, settings, seed)
+    texts["in.lammps"] = (
+        note
+        + NO_MEMORY * isinstance(thermostat, GLE)
+        + _lammps_input(model, sites, cutoff, pair_lines, bond_lines, dt, heat)
+    )
 
     def write_all() -> None:
         with writing(folder):
@@ -73,7 +100,7 @@ def _case(
     pairs: dict[str, Any],
     bonds: dict[str, Any],
     dt: float,
-    thermostat: Langevin,
+    thermostat: dict[str, Any],
     seed: int,
 ) -> str:
     system = {"file": "system.data", "dimensions": sites.box.dimensions}
@@ -81,14 +108,14 @@ def _case(
     if bonds:
         system["special"] = {"lj": sites.special["lj"]}
         forces.append({"kind": "table-bond", "coefficients": bonds})
-    return "# A coarse-grained model. Its thermostat samples the structure: the dynamics is not fitted.\n" + toml_text(
+    return toml_text(
         {
             "format_version": FORMAT_VERSION,
             "units": sites.units.name,
             "seed": seed,
             "system": system,
             "force": forces,
-            "stage": [{"steps": STEPS, "dt": dt, "thermostat": thermostat.settings()}],
+            "stage": [{"steps": STEPS, "dt": dt, "thermostat": thermostat}],
             "output": {"thermo": {"file": "thermo.csv", "every": 100}},
         }
     )
@@ -106,8 +133,7 @@ def _lammps_input(
     pairs: list[tuple[str, str]],
     bonds: list[tuple[str, str]],
     dt: float,
-    thermostat: Langevin,
-    seed: int,
+    heat: str,
 ) -> str:
     skin = float(f"{default_skin(sites, cutoff):.2g}")
     lines = [
@@ -133,8 +159,7 @@ def _lammps_input(
         "",
         f"timestep {dt}",
         "fix move all nve",
-        f"fix heat all langevin {thermostat.temperature} {thermostat.temperature} {thermostat.tau} "
-        f"{seed % 900_000_000 or 1}",
+        f"fix heat all langevin {heat}",
     ]
     if sites.box.dimensions == 2:
         lines.append("fix flat all enforce2d")

@@ -1,18 +1,20 @@
 """The main job: a fine system or a trajectory goes in, and a checked coarse-grained model comes out."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from hpccg.coarsen.check import Check, compare, run_model, safe_time_step, thermostat_for
+from hpccg.coarsen.dynamics import Dynamics, Friction
 from hpccg.coarsen.export import export_model, model_files
+from hpccg.coarsen.motion import fine_sampler
 from hpccg.coarsen.report import write_report
 from hpccg.coarsen.sampling import Sampler, sampling_interval
+from hpccg.dynamics.thermostats import Thermostat
 from hpccg.errors import HpccgError, InputError, SimulationError, positive, whole
 from hpccg.fit.force_matching import ForceMatching
 from hpccg.fit.model import Model
 from hpccg.io.checkpoint import Checkpoint
-from hpccg.io.checkpoint_file import checksum_of
 from hpccg.io.files import PathLike, refuse_to_overwrite
 from hpccg.mapping.base import Mapping
 from hpccg.observe.base import Observer
@@ -32,11 +34,14 @@ class CoarseGrained:
         model: the fitted forces.
         sites: the last frame, mapped, with velocities at the temperature. `model.forces()` runs it.
         report: the contents of report.json.
+        thermostat, dt: to run it with. With `dynamics`, the thermostat is the fitted friction.
     """
 
     model: Model
     sites: System
     report: dict[str, Any]
+    thermostat: Thermostat
+    dt: float
 
 
 def result_files(out: Path) -> list[Path]:
@@ -88,6 +93,7 @@ def coarse_grain(
     steps: int | None = None,
     every: int | None = None,
     temperature: float | None = None,
+    dynamics: Dynamics | None = None,
     check: Check | None = None,
     seed: int = 1,
     out: PathLike = ".",
@@ -104,12 +110,13 @@ def coarse_grain(
         every: steps between samples. By default all frames of a file, and in a run the time that a particle takes to
             cover a tenth of the spacing.
         temperature: of the model. By default the thermostat's, or else the sites' kinetic temperature.
+        dynamics: how its friction is fitted. By default it is not.
         check: how the model is run.
         seed: fixes the noise of that run.
         overwrite: replace earlier results in `out`. A restart does so anyway.
     """
     folder, comm, checkpoint = Path(out), source.comm, source.checkpoint
-    fit, check = forces or ForceMatching(), check or Check()
+    fit, dynamics, check = forces or ForceMatching(), dynamics or Dynamics(), check or Check()
     if not overwrite and not (checkpoint and checkpoint.restart):
         comm.on_root(lambda: list(map(refuse_to_overwrite, result_files(folder))))
     if temperature is None and isinstance(source, Simulation) and source.thermostat:
@@ -117,7 +124,13 @@ def coarse_grain(
     if temperature is not None:
         positive("temperature", temperature)
 
-    sampler = Sampler(fit, check.cutoff, needs_masses=check.steps > 0, needs_temperature=temperature is None)
+    motion = None
+    if dynamics.method != "none":
+        motion = fine_sampler(source, mapping, steps, dynamics.every, dynamics.length, dynamics.dt)
+        motion.watch(source, mapping)
+    sampler = Sampler(
+        fit, check.cutoff, needs_masses=bool(check.steps or motion), needs_temperature=temperature is None
+    )
     every = sample(source, sampler, mapping, steps, every, temperature)
     fine, measured = sampler.structure, sampler.temperature
     assert fine
@@ -127,18 +140,29 @@ def coarse_grain(
     model = comm.on_root(lambda: fit.solve(temperature))  # once, so that every rank has the same to the last bit
 
     sites = _starting_state(mapping(source.system), temperature, seed)
-    dt = check.dt or safe_time_step(model, sites, temperature)
-    export_model(folder / "model", model, sites, dt, thermostat_for(temperature, dt), seed)
+    friction = Friction(dynamics, motion.result(source), sites, temperature) if motion else None
+    dt = safe_time_step(model, sites, temperature)
+    dt = check.dt or (friction.time_step(dt) if friction else dt)
+    thermostat = friction.thermostat() if friction else thermostat_for(temperature, dt)
+    export_model(folder / "model", model, sites, dt, thermostat, bool(friction), seed)
     log.info("fitted %d frames of %d sites; the model is in %s", fit.sums["frames"], sites.size, folder / "model")
-    coarse = None
+    coarse = coarse_motion = None
     if check.steps:
         own_checkpoint = checkpoint and check_checkpoint(checkpoint)
         if own_checkpoint:
-            own_checkpoint.facts = {"fit": checksum_of(fit.sums["products"])}
+            own_checkpoint.facts = {"dynamics": asdict(dynamics)}
         try:
-            coarse = run_model(model, sites, fine.ranges, temperature, dt, check.steps, seed, own_checkpoint)
+            coarse, coarse_motion = run_model(
+                model, sites, fine.ranges, thermostat, friction, dt, check.steps, seed, own_checkpoint
+            )
         except HpccgError as error:
             raise SimulationError(f"the run of the fitted model, with check.dt = {dt:g}, failed: {error}") from None
+        if friction:
+            thermostat = friction.thermostat()
+            export_model(folder / "model", model, sites, dt, thermostat, True, seed)
+    warnings = _warnings(sites, temperature, measured) + (friction.warnings(coarse_motion) if friction else [])
+    for warning in warnings:
+        log.warning("%s", warning)
 
     summary = {
         "units": sites.units.name,
@@ -153,10 +177,11 @@ def coarse_grain(
         | {"method": "force-matching", "cutoff": fit.cutoff, "spacing": fit.spacing, "explained": model.explained},
         "dynamics": {"method": "none"},
         "check": {"steps": check.steps, "dt": dt},
-        "warnings": model.warnings + _warnings(sites, temperature, measured),
+        "warnings": model.warnings + warnings,
         **compare(fine, coarse),
+        **(friction.summary(coarse_motion) if friction else {}),
     }
-    return CoarseGrained(model, sites, comm.on_root(lambda: write_report(folder, model, summary)))
+    return CoarseGrained(model, sites, comm.on_root(lambda: write_report(folder, model, summary)), thermostat, dt)
 
 
 def _starting_state(sites: System, temperature: float, seed: int) -> System:
@@ -178,6 +203,4 @@ def _warnings(sites: System, temperature: float, measured: float | None) -> list
         warnings.append(
             "the sites have no masses, so the model cannot run until you give them. Its time step is a guess."
         )
-    for warning in warnings:
-        log.warning("%s", warning)
     return warnings

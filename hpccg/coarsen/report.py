@@ -1,24 +1,19 @@
 """report.json, and report.html with its plots inside."""
 
-import base64
 import html
-import io
 import json
 from pathlib import Path
 from string import Template
 from typing import Any
 
-import numpy as np
-
+from hpccg.coarsen.figures import force_figure, motion_figure
 from hpccg.fit.model import Model
-from hpccg.forces.table import Table
 from hpccg.io.facts import plain_without_nan
 from hpccg.io.files import write_text
 from hpccg.system.units import Units, units_named
 from hpccg.version import __version__
 
 FORMAT_VERSION = 1
-FINE, COARSE, WALL = "#1b6ca8", "#d1495b", "#8d8d8d"
 
 
 def write_report(folder: Path, model: Model, summary: dict[str, Any]) -> dict[str, Any]:
@@ -39,11 +34,38 @@ def verdict(report: dict[str, Any]) -> str:
     if report["rdf_error"] is None:
         return "The model was not run, so it is unchecked."
     at, length = report["rdf_error_at"], units_named(report["units"]).length
+    diffusion = f" The diffusion coefficient is {_beside(report['diffusion'])}." if "diffusion" in report else ""
     noise = f" The statistical error there is {at['noise']:.2g}." if at["noise"] else ""
     return (
         f"The RDFs of the model and the fine system differ by at most {report['rdf_error']:.3f}, "
-        f"for the pair {at['pair']} at r = {at['r']:.3g} {length}.{noise}"
+        f"for the pair {at['pair']} at r = {at['r']:.3g} {length}.{noise}{diffusion}"
     )
+
+
+def _beside(found: dict[str, Any], unit: str = "") -> str:
+    def shown(label: str) -> str:
+        return f"{found[label]:.4g}" + (f" ± {found[f'{label}_error']:.2g}" if found[f"{label}_error"] else "")
+
+    parts = [
+        f"{shown(label)} in the {name}"
+        for label, name in (("fine", "fine system"), ("coarse", "model"))
+        if found[label] is not None
+    ]
+    return (" and ".join(parts) + f" ({unit})" * bool(unit)) if parts else "not measured"
+
+
+def _dynamics_rows(report: dict[str, Any], units: Units) -> dict[str, str]:
+    dynamics = report["dynamics"]
+    if dynamics["method"] == "none":
+        return {"Dynamics": "not fitted: the model gives structure, and its time scale is not the fine system's"}
+    kind = "a memory kernel (GLE)" if dynamics["method"] == "gle" else "a plain friction (Langevin)"
+    rows = {"Dynamics": f"{kind} for each type, refined in {dynamics['rounds']} runs of the model"}
+    for name, found in dynamics["types"].items():
+        rows[f"Diffusion of {name}"] = _beside(found["diffusion"], f"{units.length}²/{units.time}")
+        if found["vacf_error"] is not None:
+            rows[f"VACF of {name}"] = f"the model's differs by {found['vacf_error']:.1%}, in the L2 norm"
+    unit = f"{units.energy} {units.time}/{units.length}³"
+    return rows | {"Viscosity": f"{_beside(report['viscosity'], unit)}. Not fitted: this friction loses momentum."}
 
 
 def _page(model: Model, report: dict[str, Any]) -> str:
@@ -58,21 +80,22 @@ def _page(model: Model, report: dict[str, Any]) -> str:
         f"with knots {fit['spacing']:g} {units.length} apart, to {fit['cutoff']:g} {units.length}",
         "Squared force explained": f"{fit['explained']:.1%}. The rest is noise "
         "from the coordinates that were removed, or forces that pairs cannot hold.",
-        "Dynamics": "not fitted: the model gives structure, and its time scale is not the fine system's",
-        "Run of the model": f"{check['steps']} steps of {check['dt']:g} {units.time}, with a Langevin thermostat"
-        if check["steps"]
-        else "skipped",
+        **_dynamics_rows(report, units),
+        "Run of the model": f"{check['steps']} steps of {check['dt']:g} {units.time}" if check["steps"] else "skipped",
     }
     figures = [
-        _figure(
+        force_figure(
             f"Pair {'-'.join(name)}", table, model.trusted[name], report["rdf"].get("-".join(name)), "RDF, g(r)", units
         )
         for name, table in model.pairs.items()
     ]
     figures += [
-        _figure(f"Bond {name}", table, model.trusted[name], report["bond_lengths"][name], "probability density", units)
+        force_figure(
+            f"Bond {name}", table, model.trusted[name], report["bond_lengths"][name], "probability density", units
+        )
         for name, table in model.bonds.items()
     ]
+    figures += [motion_figure(name, found, units) for name, found in report["dynamics"].get("types", {}).items()]
     return Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
         verdict=html.escape(verdict(report)),
         version=__version__,
@@ -80,44 +103,3 @@ def _page(model: Model, report: dict[str, Any]) -> str:
         warnings="\n".join(f'<p class="warning">Warning: {html.escape(warning)}</p>' for warning in report["warnings"]),
         rows="\n".join(f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in rows.items()),
     )
-
-
-def _figure(
-    title: str, table: Table, trusted: tuple[float, float], curves: dict[str, Any] | None, quantity: str, units: Units
-) -> str:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(11, 3.3), dpi=100, layout="constrained")
-    force, energy, structure = figure.subplots(1, 3)
-    _plot_fit(force, table.r, table.force, trusted, f"fitted force ({units.energy}/{units.length})")
-    _plot_fit(energy, table.r, table.energy, trusted, f"potential ({units.energy})")
-    force.legend(frameon=False)
-    for name, label, colour, line in (("fine", "fine system", FINE, "-"), ("coarse", "model", COARSE, "--")):
-        if curves and name in curves:
-            values, errors = np.array(curves[name], float), np.array(curves[f"{name}_error"], float)
-            structure.plot(curves["r"], values, line, color=colour, label=label)
-            structure.fill_between(
-                curves["r"], values - 2 * errors, values + 2 * errors, color=colour, alpha=0.2, linewidth=0
-            )
-            structure.legend(frameon=False)
-    structure.set_ylabel(quantity)
-    for axes in (force, energy, structure):
-        axes.set_xlabel(f"r ({units.length})")
-        axes.spines[["top", "right"]].set_visible(False)
-    image = io.BytesIO()
-    figure.savefig(image, format="png", metadata={"Software": None})
-    title, data = html.escape(title), base64.b64encode(image.getvalue()).decode()
-    return f'<h2>{title}</h2>\n<img alt="{title}: force, potential and {quantity}" src="data:image/png;base64,{data}">'
-
-
-def _plot_fit(axes: Any, r: Any, values: Any, trusted: tuple[float, float], label: str) -> None:
-    inside = (r >= trusted[0]) & (r <= trusted[1])
-    axes.axhline(0.0, color="black", linewidth=0.5)
-    axes.plot(r, values, ":", color=WALL, label="extrapolated")
-    axes.plot(r[inside], values[inside], color=FINE, label="fitted")
-    axes.set_ylabel(label)
-    if inside.sum() > 1 and np.ptp(values[inside]) > 0:
-        low, high = np.percentile(values[inside], [0, 95])  # the steep core would flatten all the rest
-        span, margin = (high - low) or np.ptp(values[inside]), 0.15 * (trusted[1] - trusted[0])
-        axes.set_ylim(low - 0.1 * span, high + 0.5 * span)
-        axes.set_xlim(max(trusted[0] - margin, 0.0), min(trusted[1] + margin, r[-1]))

@@ -1,6 +1,7 @@
 """Thermostats. Each acts on the velocities before or after a velocity Verlet step."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,7 +11,7 @@ from hpccg.compiled.cache import kernel
 from hpccg.compiled.lanes import aligned_zeros, store
 from hpccg.compiled.random import four_normals, shared_generator, stream_key
 from hpccg.compiled.vector import W
-from hpccg.errors import InputError, SimulationError, not_negative, positive, whole
+from hpccg.errors import InputError, SimulationError, not_negative, positive, suggest, whole
 from hpccg.forces.field import ForceField
 from hpccg.system.system import System
 
@@ -24,8 +25,9 @@ def _thermalize(
     ids: NDArray,
     key: int,
     step: int,
-    decay: float,
-    variance: float,
+    types: NDArray,
+    decays: NDArray,
+    variances: NDArray,
     depth: float,
     fastest2: float,
     block_ids: NDArray,
@@ -42,9 +44,10 @@ def _thermalize(
             store(noise, k, normal[0])
             store(noise, BLOCK + k, normal[1])
             store(noise, 2 * BLOCK + k, normal[2] * depth)
-        block, block_mass = v[3 * first :], mass[first:]
+        block, block_mass, block_types = v[3 * first :], mass[first:], types[first:]
         for k in range(count):
-            spread = math.sqrt(variance / block_mass[k])
+            kind = np.uint32(block_types[k])
+            decay, spread = decays[kind], math.sqrt(variances[kind] / block_mass[k])
             speed2 = 0.0
             for d in range(3):
                 block[3 * k + d] = decay * block[3 * k + d] + spread * noise[d * BLOCK + k]
@@ -86,6 +89,7 @@ class Thermostat:
         """Raise now what can be foreseen of a run of this system. Collective."""
 
     def bind(self, system: System, dt: float, seed: int) -> None:
+        self.check(system)
         self._system, self._dt = system, dt
         self._key = stream_key(seed, self.kind)
         self._kt = system.units.boltzmann * not_negative("temperature", self.temperature)
@@ -130,25 +134,51 @@ class _Relaxing(Thermostat):
         return super().settings() | {"tau": self.tau}
 
 
+def for_each_type(system: System, key: str, given: Any) -> list[Any]:
+    """From one value for all, or a table by type. Types that no particle has may be left out. Collective."""
+    if not isinstance(given, Mapping):
+        return [given] * len(system.types)
+    for name in given.keys() - set(system.types):
+        raise InputError(f"{key} names the type {name!r}, which the system lacks. {suggest(name, system.types)}")
+    for name, count in zip(system.types, system.type_counts(), strict=True):
+        if count and name not in given:
+            raise InputError(f"{key} has no entry for type {name}. Add one.")
+    return [given.get(name, next(iter(given.values()))) for name in system.types]
+
+
 def degrees_of_freedom(system: System, thermostat: Thermostat | None) -> int:
     """The centre of mass counts only where the thermostat heats it."""
     return system.box.dimensions * (system.size - (thermostat is None or thermostat.keeps_momentum))
 
 
-class Langevin(_Relaxing):
+class Langevin(Thermostat):
     """Friction and noise on each particle: m dv = f dt - m v dt / tau + sqrt(2 m kT / tau) dW.
 
     After each Verlet step the velocities take the exact Ornstein-Uhlenbeck step, as in Bussi and Parrinello,
-    Phys. Rev. E 75, 056707 (2007). `tau` is a time, and means what `damp` does in LAMMPS.
+    Phys. Rev. E 75, 056707 (2007). `tau` is a time, and means what `damp` does in LAMMPS. It may be a
+    table with one for each type.
     """
 
     kind = "langevin"
     keeps_momentum = False
 
+    def __init__(self, temperature: float, tau: float | Mapping[str, float]) -> None:
+        self.temperature = not_negative("temperature", temperature)
+        by_type = isinstance(tau, Mapping) and {
+            str(name): positive(f"tau.{name}", value) for name, value in tau.items()
+        }
+        self.tau: Any = by_type or positive("tau", tau)  # type: ignore[arg-type]
+
+    def check(self, system: System) -> None:
+        self._taus = np.array(for_each_type(system, "tau", self.tau))
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"tau": self.tau}
+
     def bind(self, system: System, dt: float, seed: int) -> None:
         super().bind(system, dt, seed)
-        self._decay = math.exp(-dt / self.tau)
-        self._variance = -math.expm1(-2 * dt / self.tau) * self._kt / system.units.energy_per_mv2
+        self._decay = np.exp(-dt / self._taus)
+        self._variance = -np.expm1(-2 * dt / self._taus) * self._kt / system.units.energy_per_mv2
         self._scratch = np.zeros(BLOCK, np.int64), aligned_zeros(3 * BLOCK)
 
     def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
@@ -159,6 +189,7 @@ class Langevin(_Relaxing):
             system.particles["id"],
             self._key,
             system.step,
+            system.particles["type"],
             self._decay,
             self._variance,
             float(system.box.dimensions == 3),

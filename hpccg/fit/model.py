@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from hpccg.forces.base import Force
+from hpccg.forces.base import Force, fingerprint
 from hpccg.forces.table import BondTable, PairTable, Table
 
 
@@ -27,6 +27,9 @@ class Model:
     trusted: dict[Any, tuple[float, float]]
     explained: float
     warnings: list[str] = field(default_factory=list)
+
+    def fingerprint(self) -> int:
+        return fingerprint(*(table.force for table in (*self.pairs.values(), *self.bonds.values())))
 
     def forces(self) -> list[Force]:
         """The forces that run this model."""

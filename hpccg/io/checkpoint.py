@@ -49,9 +49,12 @@ class Checkpoint:
         self.facts: dict[str, Any] = {}  # the caller's, beyond those of the simulation
         self.saved_facts: Mapping[str, Any] = {}
 
+    def _claim(self, comm: Comm) -> None:
+        self._lock = lock(comm, self.path.with_name(f".{self.path.name}.lock"), str(self.path))
+
     def open(self, comm: Comm) -> Saved | None:
         """Claim the file, and return what there is to go on from. Collective."""
-        self._lock = lock(comm, self.path.with_name(f".{self.path.name}.lock"), str(self.path))
+        self._claim(comm)
         keep_catching_usr1()
         if not self.restart:
             comm.on_root(self.discard if self._overwrite else self._refuse_to_overwrite)
@@ -71,6 +74,13 @@ class Checkpoint:
         with writing(self.path):
             self.previous.unlink(missing_ok=True)
             self.path.unlink(missing_ok=True)
+
+    def discard_if_other(self, comm: Comm) -> None:
+        """For a run that can be repeated: start afresh if the checkpoint has other `facts`. Collective."""
+        self._claim(comm)
+        saved = self.read(comm) if self.restart else None
+        if saved and saved.state["facts"] != plain(self.facts):
+            comm.on_root(self.discard)
 
     def read(self, comm: Comm) -> Saved | None:
         """The newest sound checkpoint. Collective."""

@@ -11,10 +11,6 @@ from hpccg.errors import InputError
 LONGEST_SHOWN = 40
 
 
-class MismatchError(InputError):
-    """A restart was asked of a checkpoint from another run."""
-
-
 def plain(value: Any) -> Any:
     """The value as it comes back from a checkpoint."""
     return json.loads(
@@ -50,7 +46,7 @@ def require_same(source: object, saved: Mapping[str, Any], current: Mapping[str,
             old, new = _shown(old), _shown(new)
             brief = max(len(old), len(new)) <= LONGEST_SHOWN
             change = f"is {new} now, but was {old}" if brief else "differs from what it was"
-            raise MismatchError(
+            raise InputError(
                 f"cannot restart: {key} {change} when {source} was written. Put it back, or start a new run in another "
                 "folder. To go on from this state with other physics, give the checkpoint as that run's system file."
             )

@@ -118,6 +118,7 @@ class _CentreMapping(Mapping):
             columns["force"] = summed(members["force"])
         sites = self._sites.with_columns(columns)
         sites.box, sites.step, sites.time, sites.images_known = frame.box, frame.step, frame.time, frame.images_known
+        sites.is_live = frame.is_live
         sites.particles["position"], sites.particles["image"] = sites.wrapped()
         return sites
 

@@ -26,6 +26,9 @@ class Observer:
     def pause(self) -> None:
         """The stretch has ended, perhaps by an error."""
 
+    def finish(self) -> None:
+        """No more frames will come, so what only served to take them can go."""
+
     def name(self) -> str:
         """What a checkpoint knows this observer by. Equal names are told apart by their order."""
         return type(self).__name__
@@ -35,7 +38,10 @@ class Observer:
         return None
 
     def state(self) -> dict[str, Any]:
-        """What to checkpoint: nested dicts and lists of numbers, text and arrays, the same on every rank."""
+        """What to checkpoint: nested dicts and lists of numbers, text and arrays, the same on every rank.
+
+        What differs between the ranks goes in `OwnRows`.
+        """
         return {}
 
     def restore(self, state: dict[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """Operations on a table whose rows are spread over the ranks. All are collective, and none gathers the table."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,13 @@ from numpy.typing import NDArray
 from hpccg.parallel.comm import Columns, Comm
 
 LARGEST = np.iinfo(np.int64).max
+
+
+@dataclass
+class OwnRows:
+    """State that differs between the ranks: rows with an `id`. A restart on other ranks deals them out anew."""
+
+    columns: Columns
 
 
 def take(columns: Mapping[str, NDArray], rows: NDArray) -> Columns:

@@ -18,3 +18,10 @@ def require_room(comm: Comm, particles: int, what: str) -> None:
         raise InputError(
             f"{what} asks for {particles:.3g} particles, which cannot fit in memory. Ask for fewer, or use more nodes."
         )
+
+
+def require_memory(comm: Comm, size: int, cure: str) -> None:
+    """Refuse to allocate so many bytes on a rank. Collective."""
+    size = comm.max(float(size))
+    if comm.any(size > psutil.virtual_memory().total / 2):
+        raise InputError(f"this needs {size / 2**30:.3g} GiB on one rank, which cannot fit in memory. {cure}")

@@ -57,6 +57,7 @@ class System:
         self.size: int = comm.sum(self.particles.count)
         self.step, self.time = 0, 0.0
         self.images_known = "image" in columns  # else the flags only count crossings since the start of a run
+        self.is_live = False  # from a run, whose flags count every crossing
         self.term_types: dict[str, list[str]] = {}  # the type names of "bonds", "angles", ...
         self.coefficients: dict[str, dict[str, Any]] = {}  # a data file's Coeffs sections: style and rows of text
         self.special = {"lj": [0.0, 0.0, 0.0], "coulomb": [0.0, 0.0, 0.0]}
@@ -114,7 +115,7 @@ class System:
     def with_columns(self, columns: Mapping[str, NDArray]) -> "System":
         """A system like this one with other particles. Collective."""
         other = System(self.comm, self.box, self.units, self.types, columns)
-        other.step, other.time = self.step, self.time
+        other.step, other.time, other.is_live = self.step, self.time, self.is_live
         other.images_known &= self.images_known
         other.term_types = {kind: list(names) for kind, names in self.term_types.items() if kind in columns}
         other.coefficients, other.special = copy.deepcopy((self.coefficients, self.special))

@@ -1,0 +1,86 @@
+"""The plots of the report, as HTML with the images inside."""
+
+import base64
+import html
+import io
+from typing import Any
+
+import numpy as np
+
+from hpccg.forces.table import Table
+from hpccg.observe.correlations import running_integral
+from hpccg.system.units import Units
+
+FINE, COARSE, WALL = "#1b6ca8", "#d1495b", "#8d8d8d"
+RUNS = (("fine", "fine system", FINE, "-"), ("coarse", "model", COARSE, "--"))
+
+
+def _three_panels() -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(11, 3.3), dpi=100, layout="constrained").subplots(1, 3)
+
+
+def _as_html(panels: Any, title: str, across: str, shows: str) -> str:
+    for axes in panels:
+        axes.set_xlabel(across)
+        axes.spines[["top", "right"]].set_visible(False)
+    image = io.BytesIO()
+    panels[0].figure.savefig(image, format="png", metadata={"Software": None})
+    title, data = html.escape(title), base64.b64encode(image.getvalue()).decode()
+    return f'<h2>{title}</h2>\n<img alt="{title}: {shows}" src="data:image/png;base64,{data}">'
+
+
+def _plot_band(axes: Any, x: Any, curves: dict[str, Any], run: tuple[str, str, str, str]) -> None:
+    name, label, colour, line = run
+    values, errors = np.array(curves[name], float), np.array(curves[f"{name}_error"], float)
+    axes.plot(x, values, line, color=colour, label=label)
+    axes.fill_between(x, values - 2 * errors, values + 2 * errors, color=colour, alpha=0.2, linewidth=0)
+    axes.legend(frameon=False)
+
+
+def _plot_fit(axes: Any, r: Any, values: Any, trusted: tuple[float, float], label: str) -> None:
+    inside = (r >= trusted[0]) & (r <= trusted[1])
+    axes.axhline(0.0, color="black", linewidth=0.5)
+    axes.plot(r, values, ":", color=WALL, label="extrapolated")
+    axes.plot(r[inside], values[inside], color=FINE, label="fitted")
+    axes.set_ylabel(label)
+    if inside.sum() > 1 and np.ptp(values[inside]) > 0:
+        low, high = np.percentile(values[inside], [0, 95])  # the steep core would flatten all the rest
+        span, margin = (high - low) or np.ptp(values[inside]), 0.15 * (trusted[1] - trusted[0])
+        axes.set_ylim(low - 0.1 * span, high + 0.5 * span)
+        axes.set_xlim(max(trusted[0] - margin, 0.0), min(trusted[1] + margin, r[-1]))
+
+
+def force_figure(
+    title: str, table: Table, trusted: tuple[float, float], curves: dict[str, Any] | None, quantity: str, units: Units
+) -> str:
+    panels = force, energy, structure = _three_panels()
+    _plot_fit(force, table.r, table.force, trusted, f"fitted force ({units.energy}/{units.length})")
+    _plot_fit(energy, table.r, table.energy, trusted, f"potential ({units.energy})")
+    force.legend(frameon=False)
+    for run in RUNS:
+        if curves and run[0] in curves:
+            _plot_band(structure, curves["r"], curves, run)
+    structure.set_ylabel(quantity)
+    return _as_html(panels, title, f"r ({units.length})", f"force, potential and {quantity}")
+
+
+def motion_figure(name: str, found: dict[str, Any], units: Units) -> str:
+    panels = correlation, memory, diffusion = _three_panels()
+    vacf, kernel = found["vacf"], found["kernel"]
+    for run, time in zip(RUNS, (vacf["time"], vacf["coarse_time"]), strict=True):
+        if time:
+            _plot_band(correlation, time, vacf, run)
+            diffusion.plot(time, running_integral(np.array(vacf[run[0]]), np.array(time)), run[3], color=run[2])
+    memory.plot(kernel["time"], kernel["fine"], color=FINE, label="fine system: all forces")
+    if kernel["model"]:
+        memory.plot(kernel["time"], kernel["model"], "--", color=COARSE, label="model: the friction alone")
+    memory.legend(frameon=False)
+    correlation.set_ylabel(f"VACF ({units.length}²/{units.time}²)")
+    memory.set_ylabel(f"memory kernel (1/{units.time}²)")
+    diffusion.set_ylabel(f"diffusion, D(t) ({units.length}²/{units.time})")
+    for axes in panels:
+        axes.axhline(0.0, color="black", linewidth=0.5)
+        axes.set(xscale="log", xlim=(0.5 * vacf["time"][1], vacf["time"][-1]))
+    return _as_html(panels, f"Motion of {name}", f"t ({units.time})", "VACF, memory kernel and diffusion")
