@@ -46,12 +46,13 @@ class Size(NamedTuple):
     drift: float
     drift_steps: tuple[float, ...]
     bins: int
+    per_stretch: int  # samples of the drift
 
 
 SIZES = {
-    "quick": Size(40.0, 0.004, "projection", 2.0, 4.0, 0.64, (0.004, 0.008), 8),
-    "standard": Size(120.0, 0.004, "projection", 200.0, 600.0, 64.0, (0.002, 0.004, 0.008), 24),
-    "paper": Size(120.0, 0.001, "three-eighths", 4000.0, 200_000.0, 1000.0, tuple(DRIFT["rk4"]), 60),
+    "quick": Size(40.0, 0.004, "projection", 2.0, 4.0, 0.64, (0.004, 0.008), 8, 5),
+    "standard": Size(120.0, 0.004, "projection", 200.0, 600.0, 64.0, (0.002, 0.004, 0.008), 24, 100),
+    "paper": Size(120.0, 0.001, "three-eighths", 4000.0, 200_000.0, 1024.0, tuple(DRIFT["rk4"]), 60, 125),
 }
 
 
@@ -62,7 +63,7 @@ class Held(hpccg.Accumulator):
         self.field = field
 
     def observe(self, frame: hpccg.System) -> None:
-        self.sums["rows"] = [*self.sums.get("rows", []), self.field.measure(frame).tolist()]
+        self.sums.setdefault("rows", []).append(self.field.measure(frame).tolist())
 
 
 def settled(study: Study, name: str, field: Any, square: bool = False, force: Any = None) -> hpccg.Simulation:
@@ -175,9 +176,9 @@ def in_a_plane(study: Study) -> None:
             value, error = profile.result("temperature")
             for k, at in enumerate(map(tuple, corners * size.bins // 2)):
                 study.report(f"{shape}: temperature at point {k + 1} (target {FOUR[k]})", value[at], error[at])
-            mirrored = np.roll(value[::-1], 1, axis=0)
+            wave = np.sin(2 * np.pi * profile.centres[0] / size.length)
             study.report(
-                f"{shape}: mirror asymmetry, beside its noise", (value - mirrored).std(), np.sqrt(2 * (error**2).mean())
+                f"{shape}: amplitude of sin x sin y, which the mirror forbids", 4 * wave @ value @ wave / value.size
             )
             image = each.pcolormesh(*profile.centres, value.T, vmin=1.0, vmax=1.5, cmap="inferno")
             each.set(title=shape, xlabel="x", ylabel="y", aspect=1)
@@ -186,7 +187,7 @@ def in_a_plane(study: Study) -> None:
 
 def drift(study: Study) -> None:
     """The drift is steady, so its rate over a shorter run is scaled to the paper's t = 1000."""
-    size, stretches = SIZES[study.size], 16
+    size, stretches, per_stretch = SIZES[study.size], 16, SIZES[study.size].per_stretch
     points, targets = np.array([0.25, 0.75]) * size.length, [1.5, 1.0]
     start = settled(study, "drift start", hpccg.TemperatureField("linear", points, targets)).system
     with study.figure("drift", 1, 1) as (axes,):
@@ -197,9 +198,11 @@ def drift(study: Study) -> None:
                 simulation = hpccg.Simulation(
                     start.copy, [hpccg.WCA({"1-1": UNIT})], dt=dt, thermostat=field, checkpoint=checkpoint
                 )
-                held = simulation.observe(Held(field), every=steps // stretches)
+                held = simulation.observe(Held(field), every=steps // (stretches * per_stretch))
                 simulation.run(steps)
-                rates = np.diff(held.sums["rows"], axis=0) * stretches * 1000 / size.drift
+                # Means over stretches, since a bounded wobble of order dt² rides on the drift.
+                means = np.reshape(held.sums["rows"][1:], (stretches, per_stretch, 2)).mean(axis=1)
+                rates = np.diff(means, axis=0) * stretches * 1000 / size.drift
                 mean, error = rates.mean(axis=0), rates.std(axis=0, ddof=1) / np.sqrt(len(rates))
                 for k in range(2):
                     study.report(
