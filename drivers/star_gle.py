@@ -173,8 +173,8 @@ def compare(study: Study, name: str) -> tuple[hpccg.Simulation, hpccg.Correlatio
             for run, found, line in (("beads", fine, "-"), ("GLE", model, "--")):
                 study.report(f"{label}: diffusion, {run}", *found.diffusion(kind))
                 t, c = found.time, found.result("vacf", kind)[0]
-                vacf.plot(t, 3 * c, line, label=run)
-                diffusion.plot(t, (np.cumsum(c) - (c + c[0]) / 2) * t[1], line)
+                vacf.plot(t[1:], 3 * c[1:], line, label=run)
+                diffusion.plot(t[1:], (np.cumsum(c) - (c + c[0]) / 2)[1:] * t[1], line)
                 msd.loglog(t[1:], found.result("msd", kind)[0][1:], line)
             for each, quantity in zip((memory, vacf, diffusion, msd), ("K(t)", "VACF", "D(t)", "MSD"), strict=True):
                 each.set(xlabel="t", ylabel=quantity, title=label, xscale="log", xlim=(INTERVAL, fine.time[-1]))

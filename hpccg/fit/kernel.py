@@ -47,7 +47,10 @@ def _rms(values: NDArray) -> float:
 
 def _length_with_signal(c: NDArray) -> int:
     """Four times as long as the VACF stands clear of its noise. More would add only noise to the friction."""
-    clear = np.flatnonzero(np.abs(c) > 5 * _rms(c[len(c) // 2 :]))
+    late = c[len(c) // 2 :]
+    lags = np.arange(len(late))
+    noise = _rms(late - np.polynomial.Polynomial.fit(lags, late, 1)(lags))  # a slow tail is signal, however low
+    clear = np.flatnonzero(np.abs(c) > 5 * noise)
     return max(4 * int(clear[-1]), 200) if len(clear) else len(c)
 
 

@@ -70,10 +70,23 @@ def test_a_kernel_of_another_form_is_approached_and_keeps_its_friction_with_any_
         known = -h * (kernel[1 : 1 + len(past)] @ past - 0.5 * kernel[min(n, 2999)] * past[-1])
         c[n] = (c[n - 1] + 0.5 * h * (slope + known)) / (1 + 2 * h * h)
         slope = known - 4 * h * c[n]
-    for terms in (1, None):
-        fit = hpccg.fit_kernel(0.04 * np.arange(1001), c[::20], terms=terms)
+    fits = [hpccg.fit_kernel(0.04 * np.arange(1001), c[::20], terms=terms) for terms in (1, 2, 4)]
+    exact = 8 * np.exp(-(fits[0].time ** 2))
+    np.testing.assert_allclose(fits[0].inverted, exact, atol=0.08)
+    for fit in fits:
         assert fit.kernel.friction == pytest.approx(4 * np.sqrt(np.pi), rel=0.01)
-    np.testing.assert_allclose([fit.inverted, fit.kernel(fit.time)], [8 * np.exp(-(fit.time**2))] * 2, atol=0.08)
+        assert fit.error == pytest.approx(np.linalg.norm(fit.kernel.vacf(fit.time) - c[::20]) / np.linalg.norm(c[::20]))
+    # No sum of oscillators has a spectrum that falls as fast as a Gaussian's, so the fit only draws nearer.
+    gaps = [np.abs(fit.kernel(fit.time) - exact).max() for fit in fits]
+    assert gaps[2] < gaps[1] / 2 < gaps[0] / 4
+
+
+def test_a_slow_low_tail_of_the_vacf_is_not_cut_off_as_noise():
+    """Crowded stars have one, which holds a quarter of their friction."""
+    kernel, time = hpccg.MemoryKernel([(30, 5, 0, 4), (0.3, 0.01, 0, 0.3)]), 0.02 * np.arange(1001)
+    fit = hpccg.fit_kernel(time, kernel.vacf(time))
+    assert fit.time[-1] == time[-1]
+    assert fit.kernel.friction == pytest.approx(kernel.friction, rel=0.01)
 
 
 def test_water_gives_its_authors_integrated_kernel(folder):
