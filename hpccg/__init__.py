@@ -3,6 +3,8 @@
 from hpccg.coarsen.check import Check
 from hpccg.coarsen.dynamics import Dynamics
 from hpccg.coarsen.pipeline import CoarseGrained, coarse_grain
+from hpccg.dynamics.barostat import Barostat
+from hpccg.dynamics.constraints import Constraints
 from hpccg.dynamics.fields.held import FlowField, TemperatureField
 from hpccg.dynamics.gle import GLE
 from hpccg.dynamics.memory import MemoryKernel
@@ -11,11 +13,23 @@ from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover
 from hpccg.errors import HpccgError, InputError, SimulationError, Stopped
 from hpccg.fit.force_matching import ForceMatching
 from hpccg.fit.kernel import KernelFit, fit_kernel
-from hpccg.fit.model import Model
+from hpccg.fit.model import Model, kullback_leibler
+from hpccg.forces.angular import (
+    AnglePotential,
+    CvffImproper,
+    DihedralPotential,
+    HarmonicAngle,
+    HarmonicDihedral,
+    HarmonicImproper,
+    OplsDihedral,
+)
 from hpccg.forces.bond import BondPotential, Fene, HarmonicBond
+from hpccg.forces.coulomb import Ewald
 from hpccg.forces.lennard_jones import WCA, LennardJones
 from hpccg.forces.pair import PairPotential
-from hpccg.forces.table import BondTable, PairTable, Table
+from hpccg.forces.pme import PME
+from hpccg.forces.table import AngleTable, BondTable, DihedralTable, ImproperTable, PairTable, Table
+from hpccg.forces.three_body import ThreeBody
 from hpccg.io.checkpoint import Checkpoint
 from hpccg.io.h5md_writer import TrajectoryWriter
 from hpccg.io.kernel_file import read_kernel, write_kernel
@@ -24,15 +38,18 @@ from hpccg.io.output import ThermoLog
 from hpccg.io.reading import read
 from hpccg.io.writing import write
 from hpccg.mapping.base import IdentityMapping
-from hpccg.mapping.centres import GroupMapping, MoleculeMapping
+from hpccg.mapping.groups import GroupMapping
+from hpccg.mapping.molecules import MoleculeMapping
 from hpccg.observe.base import Accumulator
 from hpccg.observe.correlations import Correlations, StressCorrelation
+from hpccg.observe.orientation import NeighbourAngles, Orientations
 from hpccg.observe.profile import Profile
-from hpccg.observe.structure import RDF, BondLengths
+from hpccg.observe.structure import RDF, BondLengths, TermAngles
 from hpccg.parallel.messages import show_messages
 from hpccg.simulation import Simulation
 from hpccg.system.box import Box
 from hpccg.system.builders import build_chains, build_lattice, build_stars
+from hpccg.system.packing import build_molecules
 from hpccg.system.replicate import replicate
 from hpccg.system.system import System, Thermo
 from hpccg.trajectory import Trajectory
@@ -40,6 +57,9 @@ from hpccg.version import __version__
 
 __all__ = [
     "Accumulator",
+    "AnglePotential",
+    "AngleTable",
+    "Barostat",
     "BondLengths",
     "BondPotential",
     "BondTable",
@@ -48,16 +68,25 @@ __all__ = [
     "Check",
     "Checkpoint",
     "CoarseGrained",
+    "Constraints",
     "Correlations",
+    "CvffImproper",
+    "DihedralPotential",
+    "DihedralTable",
     "Dynamics",
+    "Ewald",
     "Fene",
     "FlowField",
     "ForceMatching",
     "GLE",
     "GroupMapping",
+    "HarmonicAngle",
     "HarmonicBond",
+    "HarmonicDihedral",
+    "HarmonicImproper",
     "HpccgError",
     "IdentityMapping",
+    "ImproperTable",
     "InputError",
     "KernelFit",
     "Langevin",
@@ -65,7 +94,11 @@ __all__ = [
     "MemoryKernel",
     "Model",
     "MoleculeMapping",
+    "NeighbourAngles",
     "NoseHoover",
+    "OplsDihedral",
+    "Orientations",
+    "PME",
     "PairPotential",
     "PairTable",
     "Profile",
@@ -77,17 +110,21 @@ __all__ = [
     "System",
     "Table",
     "TemperatureField",
+    "TermAngles",
     "Thermo",
     "ThermoLog",
+    "ThreeBody",
     "Trajectory",
     "TrajectoryWriter",
     "WCA",
     "__version__",
     "build_chains",
     "build_lattice",
+    "build_molecules",
     "build_stars",
     "coarse_grain",
     "fit_kernel",
+    "kullback_leibler",
     "minimize",
     "push_off",
     "read",

@@ -6,7 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from hpccg.dynamics.thermostats import Thermostat, degrees_of_freedom
+from hpccg.dynamics.barostat import Barostat
+from hpccg.dynamics.constraints import Constraints
+from hpccg.dynamics.rattle import Rattle
+from hpccg.dynamics.restrained import RestrainedVerlet
+from hpccg.dynamics.thermostats import Thermostat, chosen_types, degrees_of_freedom
 from hpccg.dynamics.verlet import VelocityVerlet
 from hpccg.errors import InputError, positive, whole
 from hpccg.forces.base import Force
@@ -25,7 +29,7 @@ PARTICLE_STEPS_PER_UPDATE = 2_000_000  # of the progress
 class Simulation(Stream):
     """Runs `system`, in place, under `forces`. Every method is collective.
 
-    `forces`, `dt` and `thermostat` may be changed between runs, and so may the particles::
+    All but the system, seed and checkpoint may be changed between runs, and so may the particles::
 
         sim = hpccg.Simulation(system, [lj], dt=0.005, thermostat=hpccg.Langevin(1.0, tau=2.0))
         sim.run(10_000)
@@ -39,6 +43,9 @@ class Simulation(Stream):
         system: a `System`; or a function that makes one, which a restart does not call.
         dt: the time step.
         thermostat: None for constant energy.
+        barostat: None for constant volume.
+        constraints: bonds and angles to hold. A run first moves the particles onto them.
+        frozen: types whose particles do not move. Their velocities and forces are set to 0.
         seed: fixes the noise.
         skin: how far the neighbour lists reach past the cutoff. It changes the speed, and results only by rounding.
         checkpoint: a `Checkpoint`.
@@ -52,6 +59,9 @@ class Simulation(Stream):
         *,
         dt: float | None = None,
         thermostat: Thermostat | None = None,
+        barostat: Barostat | None = None,
+        constraints: Constraints | None = None,
+        frozen: Sequence[str] = (),
         seed: int = 1,
         skin: float | None = None,
         checkpoint: Checkpoint | None = None,
@@ -59,6 +69,9 @@ class Simulation(Stream):
     ) -> None:
         super().__init__(system.comm if isinstance(system, System) else as_comm(comm), checkpoint)
         self.forces, self.dt, self.thermostat, self.skin = list(forces), dt, thermostat, skin
+        self.barostat, self.constraints, self.frozen = barostat, constraints, list(map(str, frozen))
+        self._rattle: Rattle | None = None
+        self._is_settled = False  # on the constraints
         self.seed = whole("seed", seed, 0)
         self.label = "run"
         self._field: ForceField | None = None
@@ -147,16 +160,37 @@ class Simulation(Stream):
         system = self.system
         kept = "force" in system.particles and "listed_at" in system.particles and system.thermo == self._measure
         columns = self._checksum("position", "type", *system.term_types)
-        return list(self.forces), self.skin, system.box, plain(system.special), kept, columns
+        return (
+            list(self.forces),
+            self.constraints,
+            list(self.frozen),
+            self.skin,
+            system.box,
+            plain(system.special),
+            kept,
+            columns,
+        )
 
-    def _bind_forces(self) -> ForceField:
-        first = self._field is None
-        self._field = ForceField(self.system, self.forces, self.skin)
-        self.system.thermo, self.system.shares = self._measure, self._field.measure_each
-        self.system.is_live = True
+    def _bind_forces(self, skin: float | None = None) -> ForceField:
+        first, system = self._field is None, self.system
+        system.particles.pop("clusters", None)
+        templates = self.constraints.attach(system) if self.constraints else None
+        self._field = field = ForceField(system, self.forces, self.skin or skin, ["clusters"])
+        self._rattle = templates and Rattle(field.lists, templates)
+        system.thermo, system.is_live = self._measure, True
+        system.shares = field.measure_each if not templates and all(force.has_shares for force in self.forces) else None
         if first:
-            self._field.check_topology()
-        return self._field
+            field.check_topology(self.constraints.types if self.constraints else lambda family: [])
+        return field
+
+    def _count_freedoms(self) -> None:
+        system, frozen = self.system, chosen_types(self.system, "frozen", self.frozen)
+        system.freedoms = float(system.box.dimensions) * system.type_counts()
+        if self._rattle:
+            system.require_masses()
+            self._rattle.require_whole_clusters(frozen, "frozen")
+            system.freedoms -= self._rattle.removed_by_type()
+        system.freedoms[frozen] = 0
 
     def _prepare_forces(self) -> ForceField:
         if self._field is None or self.comm.any(self._signature() != self._left_as):
@@ -164,7 +198,8 @@ class Simulation(Stream):
             field.lists.rebuild()
             field.compute()
             field.require_finite_forces()
-            self._left_as = self._signature()
+            self._count_freedoms()
+            self._left_as, self._is_settled = self._signature(), False
         assert self._field
         return self._field
 
@@ -178,13 +213,23 @@ class Simulation(Stream):
             system.particles["velocity"] = np.zeros((system.particles.count, 3))
         system.require_finite("velocity")
         field = self._prepare_forces()
+        if self._rattle and not self._is_settled:
+            self._rattle.settle()
+            field.compute()
+            self._count_freedoms()
+        self._is_settled = True
         if dt != self._clock[2]:
             self._clock = (system.step, system.time, dt)
         if thermostat:
             thermostat.bind(system, dt, self.seed)
             if plain(thermostat.settings()) == self._thermostat_facts:
                 thermostat.restore(self._thermostat_state)
-        integrator = (thermostat and thermostat.make_integrator(field)) or VelocityVerlet(field, dt, thermostat)
+        if self._rattle or self.barostat or self.frozen:
+            integrator: VelocityVerlet = RestrainedVerlet(
+                field, dt, thermostat, self._rattle, self.barostat, self.frozen, self.seed
+            )
+        else:
+            integrator = (thermostat and thermostat.make_integrator(field)) or VelocityVerlet(field, dt, thermostat)
         integrator.check_start()
         return integrator
 
@@ -199,6 +244,8 @@ class Simulation(Stream):
         assert self._field
         system, units = self.system, self.system.units
         terms, virial = self._field.measure()
+        if self._rattle:
+            virial = virial + self._rattle.virial()
         kinetic = system.kinetic_energy() if "velocity" in system.particles else 0.0
         freedom = degrees_of_freedom(system, self.thermostat)
         pressure = (2 * kinetic + float(np.trace(virial))) / (system.box.dimensions * system.box.volume)
@@ -215,6 +262,9 @@ class Simulation(Stream):
                 "seed": self.seed,
                 "dt": self.dt,
                 "thermostat": self.thermostat and self.thermostat.settings(),
+                "barostat": self.barostat and self.barostat.settings(),
+                "constraints": self.constraints and self.constraints.settings(),
+                "frozen": self.frozen,
                 "the list of [[force]] kinds": [force.label() for force in self.forces],
                 **forces,
             }
@@ -241,12 +291,14 @@ class Simulation(Stream):
         if self._field or self.comm.any(self._checksum(*self.system.particles) != self._as_read):
             saved = self.checkpoint.read(self.comm) or saved
             vars(self.system).update(vars(saved.system))
-        state, field = saved.state, self._bind_forces()
+        state, field = saved.state, self._bind_forces(saved.state["lists"]["skin"])
         self._require_same(state["physics"], self._physics())
         if saved.same_ranks and state["lists"]["skin"] == field.lists.skin:
             field.lists.restore(state["lists"])
         else:
             field.lists.rebuild()
+        self._count_freedoms()
+        self._is_settled = True
         self._clock = tuple(state["clock"])
         self._thermostat_facts, self._thermostat_state = state["physics"]["thermostat"], state["thermostat"]
         self._pending, self._left_as = None, self._signature()

@@ -4,28 +4,23 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from hpccg.case.forces import read_force
 from hpccg.case.section import Section, read_case
 from hpccg.case.stage import Stage
 from hpccg.case.system import SystemPlan
 from hpccg.coarsen.check import Check
 from hpccg.coarsen.dynamics import Dynamics
 from hpccg.coarsen.export import FORMAT_VERSION
+from hpccg.dynamics.constraints import Constraints
 from hpccg.errors import positive, whole
 from hpccg.fit.force_matching import ForceMatching
-from hpccg.forces.base import Force
-from hpccg.forces.bond import Fene, HarmonicBond
-from hpccg.forces.lennard_jones import WCA, LennardJones
-from hpccg.forces.table import BondTable, PairTable
-from hpccg.io.lammps_table import read_table
 from hpccg.mapping.base import IdentityMapping, Mapping
-from hpccg.mapping.centres import GroupMapping, MoleculeMapping
+from hpccg.mapping.groups import GroupMapping
+from hpccg.mapping.molecules import MoleculeMapping
 from hpccg.observe.structure import RDF
 from hpccg.parallel.comm import Comm
 from hpccg.system.system import System
 
-FORCES: dict[str, Callable[..., Force]] = {
-    kind.kind: kind for kind in (LennardJones, WCA, PairTable, Fene, HarmonicBond, BondTable)
-}
 MAPPINGS: dict[str, Callable[..., Mapping]] = {
     kind.kind: kind for kind in (IdentityMapping, MoleculeMapping, GroupMapping)
 }
@@ -34,7 +29,7 @@ MAPPINGS: dict[str, Callable[..., Mapping]] = {
 class Coarsening:
     """The [coarsen] table."""
 
-    def __init__(self, table: Section) -> None:
+    def __init__(self, table: Section, comm: Comm, inputs: list[Path]) -> None:
         table.allow("trajectory", "frames", "temperature", "every", "mapping", "forces", "dynamics", "check")
         self.table = table
         self.trajectory = table.file("trajectory") if "trajectory" in table.values else None
@@ -54,7 +49,10 @@ class Coarsening:
         self.mapping = table.section("mapping").build_kind(MAPPINGS)
         forces, dynamics = table.section("forces"), table.section("dynamics")
         forces.choice("method", ["force-matching"], "force-matching")
-        self.fit = forces.build(ForceMatching, "method")
+        known = [read_force(each, comm, inputs) for each in forces.sections("subtract")]
+        arguments = forces.arguments(ForceMatching, "method", "subtract")
+        with forces.blamed():
+            self.fit = ForceMatching(subtract=known, **arguments)
         self.dynamics = dynamics.build(Dynamics)
         self.check = table.section("check").build(Check)
 
@@ -71,7 +69,7 @@ class Coarsening:
         frames = {"start": 0, "stride": 1} | {key: value for key, value in self.frames.items() if key != "stop"}
         return {
             "mapping": self.mapping.settings(),
-            "forces": self.fit.settings(),
+            "forces": self.fit.settings() | {"subtract": self.table.section("forces").values.get("subtract")},
             "every": self.every,
             "dynamics": {"method": "none" if self.dynamics.method == "none" else "langevin or gle"}
             | {name: getattr(self.dynamics, name) for name in ("every", "length", "dt")},
@@ -88,37 +86,25 @@ class Case:
         self.comm = comm
         if top.get("format_version", int, FORMAT_VERSION) > FORMAT_VERSION:
             raise top.error("this case was written by a newer hpccg. Upgrade to read it.", "format_version")
-        top.allow("format_version", "units", "seed", "skin", "system", "force", "stage", "output", "coarsen")
+        top.allow(
+            "format_version", "units", "seed", "skin", "system", "constraints", "force", "stage", "output", "coarsen"
+        )
         self.units = top.choice("units", ["lj", "real"], "lj")
         self.skin = top.get("skin", float, None)
         with top.blamed():
             self.seed = whole("seed", top.get("seed", int, 1), 0)
             positive("skin", 1.0 if self.skin is None else self.skin)
         self.system = SystemPlan(top.section("system"), self.units, self.seed, comm)
-        self.inputs = [path, *filter(None, [self.system.file])]
-        self.forces = [self._force(table) for table in top.sections("force")]
+        self.inputs = [path, *self.system.files]
+        self.forces = [read_force(table, comm, self.inputs) for table in top.sections("force")]
+        self.constraints = top.section("constraints").build(Constraints) if "constraints" in top.values else None
         self.stages = [Stage(table, comm) for table in top.sections("stage")]
         self.inputs += [path for stage in self.stages for path in stage.inputs]
         self.output = top.section("output")
         self.output.allow("thermo", "trajectory", "checkpoint")
-        self.coarsening = Coarsening(top.section("coarsen")) if "coarsen" in top.values else None
+        self.coarsening = Coarsening(top.section("coarsen"), comm, self.inputs) if "coarsen" in top.values else None
         if self.coarsening and self.coarsening.trajectory:
             self.inputs.append(self.coarsening.trajectory)
-
-    def _force(self, table: Section) -> Force:
-        kind = FORCES[table.choice("kind", FORCES)]
-        if kind not in (PairTable, BondTable):
-            return table.build(kind, "kind")
-        arguments = table.arguments(kind, "kind", "coefficients")
-        coefficients, tables = table.section("coefficients"), {}
-        for key in coefficients.values:
-            entry = coefficients.section(key)
-            entry.allow("file", "keyword")
-            self.inputs.append(entry.file("file"))
-            with entry.blamed("file"):
-                tables[key] = read_table(entry.file("file"), entry.get("keyword", str, None), comm=self.comm)
-        with table.blamed():
-            return kind(tables, **arguments)
 
     def stage_facts(self, begun: int) -> dict[str, Any]:
         """What may not change once so many stages have begun. The last of them may still be made longer."""

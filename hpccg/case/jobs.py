@@ -18,6 +18,7 @@ def simulation_of(case: Case, checkpoint: Checkpoint | None = None) -> Simulatio
     return Simulation(
         lambda: case.system.make(case.forces),
         case.forces,
+        constraints=case.constraints,
         seed=case.seed,
         skin=case.skin,
         checkpoint=checkpoint,
@@ -45,11 +46,12 @@ def _up_to_last_stage(
         )
     rehearse(simulation.system)
     for stage in case.stages:
-        stage.rehearse(simulation.system)
+        stage.rehearse(simulation.system, bool(case.constraints))
     for writer, every in outputs.writers.values():
         simulation.observe(writer, every)
     for k, stage in enumerate(case.stages, start=1):
         simulation.dt, simulation.thermostat = stage.dt, stage.thermostat
+        simulation.barostat, simulation.frozen = stage.barostat, stage.frozen
         simulation.label = f"stage {k} of {len(case.stages)}"
         checkpoint.facts = facts | case.stage_facts(k)
         if k < len(case.stages):

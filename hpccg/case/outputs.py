@@ -32,7 +32,10 @@ class Outputs:
         thermo, trajectory, checkpoint = (case.output.section(name) for name in ("thermo", "trajectory", "checkpoint"))
         if "thermo" in case.output.values:
             thermo.allow("file", "every")
-            self.writers["thermo"] = ThermoLog(self._path(thermo)), self._every(thermo)
+            self.writers["thermo"] = (
+                ThermoLog(self._path(thermo), with_volume=any(stage.barostat for stage in case.stages)),
+                self._every(thermo),
+            )
         if "trajectory" in case.output.values:
             arguments = trajectory.arguments(TrajectoryWriter, "file", "every", "overwrite")
             trajectory.allow("file", "every", *arguments)

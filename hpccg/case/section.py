@@ -146,10 +146,9 @@ class Section:
 
     def arguments(self, function: Callable[..., Any], *handled: str) -> dict[str, Any]:
         """The keys as arguments of `function`, one for each. The `handled` keys are allowed, and left to the caller."""
-        hints = typing.get_type_hints(function.__init__ if isinstance(function, type) else function)  # type: ignore[misc]
-        parameters = {
-            name: p for name, p in inspect.signature(function).parameters.items() if name not in (*handled, "comm")
-        }
+        called = function.__init__ if isinstance(function, type) else function  # type: ignore[misc]
+        hints, skipped = typing.get_type_hints(called), (*handled, "comm", "self")
+        parameters = {name: p for name, p in inspect.signature(called).parameters.items() if name not in skipped}
         self.allow(*parameters, *handled)
         return {
             name: self.get(name, hints[name])

@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from hpccg.case.section import Section
+from hpccg.dynamics.barostat import Barostat
 from hpccg.dynamics.fields.held import FlowField, TemperatureField
 from hpccg.dynamics.gle import GLE
 from hpccg.dynamics.memory import MemoryKernel
-from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover, Thermostat
+from hpccg.dynamics.restrained import require_compatible
+from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover, Thermostat, chosen_types
 from hpccg.errors import positive, whole
 from hpccg.io.kernel_file import read_kernel
 from hpccg.io.profile_file import SUFFIXES, write_profile
@@ -24,7 +26,7 @@ FIELDS: dict[str, Callable[..., Thermostat]] = {"temperature_field": Temperature
 
 class Stage:
     def __init__(self, table: Section, comm: Comm) -> None:
-        table.allow("steps", "dt", "thermostat", *FIELDS, "profile")
+        table.allow("steps", "dt", "thermostat", *FIELDS, "barostat", "frozen", "profile")
         self._table, self._comm = table, comm
         self.inputs: list[Path] = []
         given = [key for key in ("thermostat", *FIELDS) if key in table.values]
@@ -37,6 +39,8 @@ class Stage:
             self.thermostat = inner.build(FIELDS[self._key]) if self._key in FIELDS else self._thermostat(inner)
         with table.blamed():
             self.steps, self.dt = whole("steps", table.get("steps", int), 0), positive("dt", table.get("dt", float))
+        self.barostat = table.section("barostat").build(Barostat) if "barostat" in table.values else None
+        self.frozen = list(map(str, table.get("frozen", list[str | int], [])))
         self.profile: Profile | None = None
         if "profile" in table.values:
             self._plan_profile(table.section("profile"))
@@ -71,13 +75,25 @@ class Stage:
     def facts(self) -> dict[str, Any]:
         """What may not change once the stage has begun."""
         profile = self.profile and self.profile.settings() | {"every": self._every}
-        return {"dt": self.dt, self._key: self.thermostat and self.thermostat.settings(), "profile": profile}
+        return {
+            "dt": self.dt,
+            self._key: self.thermostat and self.thermostat.settings(),
+            "profile": profile,
+            "frozen": self.frozen,
+            "barostat": self.barostat and self.barostat.settings(),
+        }
 
-    def rehearse(self, system: System) -> None:
+    def rehearse(self, system: System, constrained: bool) -> None:
         """Raise now what can be foreseen of this stage. Collective."""
         with self._table.blamed(self._key):
             if self.thermostat:
                 self.thermostat.check(system)
+        with self._table.blamed():
+            chosen_types(system, "frozen", self.frozen)
+            require_compatible(self.thermostat, self.barostat, constrained, bool(self.frozen))
+        with self._table.blamed("barostat"):
+            if self.barostat:
+                self.barostat.bind(system, self.dt, self.thermostat.temperature if self.thermostat else None, 0)
         with self._table.blamed("profile"):
             if self.profile:
                 system.box.require_axes(self.profile.axis)

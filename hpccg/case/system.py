@@ -1,6 +1,7 @@
 """The [system] table."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from hpccg.case.section import Section
@@ -12,10 +13,17 @@ from hpccg.io.reading import read
 from hpccg.parallel.comm import Comm
 from hpccg.parallel.messages import log
 from hpccg.system.builders import build_chains, build_lattice, build_stars
+from hpccg.system.packing import build_molecules
 from hpccg.system.replicate import replicate
 from hpccg.system.system import System
 
-BUILDERS: dict[str, Callable[..., System]] = {"lattice": build_lattice, "chains": build_chains, "stars": build_stars}
+MOLECULE_STEPS = 300  # of minimisation, for a box that has just been filled
+BUILDERS: dict[str, Callable[..., System]] = {
+    "lattice": build_lattice,
+    "chains": build_chains,
+    "stars": build_stars,
+    "molecules": build_molecules,
+}
 
 
 class SystemPlan:
@@ -38,6 +46,7 @@ class SystemPlan:
         if "file" in table.values and "build" in table.values:
             raise table.error("system has both `file` and `build`. Remove one.", "build")
         self.file = table.file("file") if "file" in table.values else None
+        self.files = [self.file] if self.file else []
         self.is_given = "file" in table.values or "build" in table.values
         self.dimensions = table.get("dimensions", int, None)
         if self.dimensions not in (None, 2, 3):
@@ -50,11 +59,11 @@ class SystemPlan:
         )
         self._frame, self._copies = table.get("frame", int, 0), table.get("replicate", list[int], None)
         self._temperature = table.get("temperature", float, None)
-        self._minimize = table.get("minimize", bool, False)
         self._builder: Callable[..., System] | None = None
         self._arguments: dict[str, Any] = {}
         if "build" in table.values:
             self._plan_builder(table.section("build"))
+        self._minimize = table.get("minimize", bool | int, MOLECULE_STEPS * (self._builder is build_molecules))
         overlapping = self._builder in (build_chains, build_stars)
         self._push_off = table.get("push_off", bool | float, overlapping)
         with table.blamed():
@@ -63,16 +72,19 @@ class SystemPlan:
 
     def _plan_builder(self, build: Section) -> None:
         self._builder = BUILDERS[build.choice("kind", BUILDERS)]
+        if self._builder is build_molecules:
+            self._arguments = {"seed": self._seed} | build.arguments(build_molecules, "kind", "molecules")
+            self.files = [build.path.parent / Path(name).expanduser() for name in build.get("molecules", list[str])]
+            return
         self._arguments = {"units": self._units} | build.arguments(self._builder, "kind")
         if self._builder is not build_lattice:
             self._arguments = {"seed": self._seed, "dimensions": self.dimensions or 3} | self._arguments
 
     def facts(self) -> dict[str, Any]:
         """What a restart must find unchanged. The file may move, so it is known by its content."""
-        file = self.file
-        checksum = file and self._comm.on_root(lambda: file_checksum(file) if file.is_file() else None)
+        checksums = self._comm.on_root(lambda: [f"{file_checksum(file):08x}" for file in self.files if file.is_file()])
         values = {"dimensions": 3, "replicate": [1, 1, 1]} | self._table.values
-        return values | {"file": checksum and f"a file with the checksum {checksum:08x}"}
+        return values | {"file": f"a file with the checksum {' '.join(checksums)}" if checksums else None}
 
     def _source(self) -> System:
         table = self._table
@@ -82,7 +94,10 @@ class SystemPlan:
         if not self._builder:
             raise table.error('the case has no system. Add [system] with `file = "..."` or `build = { kind = ... }`.')
         with table.section("build").blamed():
-            system = self._builder(**self._arguments, comm=self._comm)
+            molecules = [read(file, units=self._units, comm=self._comm) for file in self.files]
+            system = self._builder(
+                **self._arguments, **({"molecules": molecules} if molecules else {}), comm=self._comm
+            )
         if self.dimensions not in (None, system.box.dimensions):
             raise table.error(
                 f"system.dimensions is {self.dimensions}, but system.build makes a {system.box.dimensions}D system. "
@@ -111,7 +126,8 @@ class SystemPlan:
             if self._push_off:
                 push_off(system, self._arguments.get("bond_length", 1.0) if self._push_off is True else self._push_off)
             if self._minimize:
-                log.info("minimised to a largest force of %.3g", minimize(system, forces))
+                steps = {} if self._minimize is True else {"steps": self._minimize}
+                log.info("minimised to a largest force of %.3g", minimize(system, forces, **steps))
             if self._temperature is not None:
                 system.draw_velocities(self._temperature, self._seed)
         return system

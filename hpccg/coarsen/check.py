@@ -12,7 +12,7 @@ from hpccg.coarsen.motion import Motion
 from hpccg.coarsen.sampling import Structure
 from hpccg.dynamics.thermostats import Langevin, Thermostat
 from hpccg.errors import positive, whole
-from hpccg.fit.model import Model
+from hpccg.fit.model import FittedTable, Model
 from hpccg.io.checkpoint import Checkpoint
 from hpccg.simulation import Simulation
 from hpccg.system.system import System
@@ -52,13 +52,17 @@ def safe_time_step(model: Model, sites: System, temperature: float) -> float:
     lightest = min(mass for mass, count in zip(masses.values(), sites.type_counts(), strict=True) if count)
     length = min(sites.spacing, *(table.r[-1] for table in model.pairs.values()))
     dt = 0.02 * length / math.sqrt(sites.units.boltzmann * temperature / lightest)
-    for name, table in [*model.pairs.items(), *model.bonds.items()]:
-        low, high = model.trusted[name]
-        sampled = (table.r[1:] >= low) & (table.r[:-1] <= high)
-        stiffness = (-np.diff(table.force) / np.diff(table.r))[sampled].max(initial=0.0)
-        mobility = sum(1 / masses[kind] for kind in name) if isinstance(name, tuple) else 2 / lightest
-        if stiffness > 0:
-            dt = min(dt, 0.4 / math.sqrt(stiffness * mobility))
+    shortest = min((table.trusted[0] for table in model.terms.get("bonds", {}).values()), default=length)
+    families: dict[str, dict[Any, FittedTable]] = {"pairs": model.pairs, **model.terms}
+    for family, tables in families.items():
+        for name, table in tables.items():
+            sampled = (table.r[1:] >= table.trusted[0]) & (table.r[:-1] <= table.trusted[1])
+            stiffness = (-np.diff(table.force) / np.diff(table.r))[sampled].max(initial=0.0)
+            mobility = sum(1 / masses[kind] for kind in name) if family == "pairs" else 2 / lightest
+            if family not in ("pairs", "bonds"):
+                mobility *= 3 * (180 / math.pi / shortest) ** 2
+            if stiffness > 0:
+                dt = min(dt, 0.4 / math.sqrt(stiffness * mobility))
     return float(f"{dt:.2g}")
 
 
@@ -88,7 +92,14 @@ def run_model(
         }
         checkpoint.discard_if_other(sites.comm)  # the fit may have gone on since
     simulation = Simulation(
-        sites.copy, model.forces(), dt=dt, thermostat=thermostat, seed=seed, checkpoint=checkpoint, comm=sites.comm
+        sites.copy,
+        model.forces(),
+        dt=dt,
+        thermostat=thermostat,
+        constraints=model.constraints(),
+        seed=seed,
+        checkpoint=checkpoint,
+        comm=sites.comm,
     )
     simulation.label, settling = "settling the model", int(DISCARDED * steps)
     simulation.run(settling)
@@ -107,7 +118,7 @@ def run_model(
 def compare(fine: Structure, coarse: Structure | None) -> dict[str, Any]:
     """The curves of both systems, and where the RDFs differ most, as they stand in report.json."""
     runs = {"fine": fine} | ({"coarse": coarse} if coarse else {})
-    found: dict[str, Any] = {"rdf_error": None, "rdf_error_at": None, "rdf": {}, "bond_lengths": {}}
+    found: dict[str, Any] = {"rdf_error": None, "rdf_error_at": None, "rdf": {}, "terms": {}}
     for a, b in itertools.combinations_with_replacement(fine.rdf.sums["types"], 2):
         ideal = np.array([run.rdf.ideal_counts(a, b) for run in runs.values()])
         g, error = np.stack([run.rdf.result(a, b) for run in runs.values()], axis=1)
@@ -124,9 +135,11 @@ def compare(fine: Structure, coarse: Structure | None) -> dict[str, Any]:
             k = gaps.argmax()
             found["rdf_error"] = gaps[k]
             found["rdf_error_at"] = {"pair": f"{a}-{b}", "r": r[k], "noise": np.hypot(*error[:, k])}
-    for name in fine.bonds.sums["types"] if fine.bonds else ():
-        results = {label: run.bonds.result(name) for label, run in runs.items() if run.bonds}
-        found["bond_lengths"][name] = _curves(fine.bonds.r, results)  # type: ignore[union-attr]
+    for family, histogram in fine.terms.items():
+        found["terms"][family] = {
+            name: _curves(histogram.r, {label: run.terms[family].result(name) for label, run in runs.items()})
+            for name in histogram.sums["types"]
+        }
     return found
 
 

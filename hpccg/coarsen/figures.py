@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hpccg.forces.table import Table
+from hpccg.fit.model import FittedTable
 from hpccg.observe.correlations import running_integral
 from hpccg.system.units import Units
 
@@ -53,17 +53,23 @@ def _plot_fit(axes: Any, r: Any, values: Any, trusted: tuple[float, float], labe
 
 
 def force_figure(
-    title: str, table: Table, trusted: tuple[float, float], curves: dict[str, Any] | None, quantity: str, units: Units
+    title: str, table: FittedTable, curves: dict[str, Any] | None, quantity: str, unit: str, units: Units
 ) -> str:
+    """`unit` is that of the table's coordinate."""
     panels = force, energy, structure = _three_panels()
-    _plot_fit(force, table.r, table.force, trusted, f"fitted force ({units.energy}/{units.length})")
-    _plot_fit(energy, table.r, table.energy, trusted, f"potential ({units.energy})")
+    force.fill_between(
+        table.r, table.force - 2 * table.error, table.force + 2 * table.error, color=FINE, alpha=0.2, linewidth=0
+    )
+    _plot_fit(force, table.r, table.force, table.trusted, f"fitted force ({units.energy}/{unit})")
+    _plot_fit(energy, table.r, table.energy, table.trusted, f"potential ({units.energy})")
     force.legend(frameon=False)
     for run in RUNS:
         if curves and run[0] in curves:
             _plot_band(structure, curves["r"], curves, run)
     structure.set_ylabel(quantity)
-    return _as_html(panels, title, f"r ({units.length})", f"force, potential and {quantity}")
+    return _as_html(
+        panels, title, "angle (degrees)" if unit == "degree" else f"r ({unit})", f"force, potential and {quantity}"
+    )
 
 
 def motion_figure(name: str, found: dict[str, Any], units: Units) -> str:

@@ -126,6 +126,10 @@ def coarse_grain(
 
     motion = None
     if dynamics.method != "none":
+        if mapping.settings().get("virtual_sites"):
+            raise InputError(
+                'no dynamics is fitted for virtual sites, whose masses are not the molecule\'s. Set method = "none".'
+            )
         motion = fine_sampler(source, mapping, steps, dynamics.every, dynamics.length, dynamics.dt)
         motion.watch(source, mapping)
     sampler = Sampler(
@@ -139,7 +143,7 @@ def coarse_grain(
         log.info("took the temperature %g from the velocities", temperature)
     model = comm.on_root(lambda: fit.solve(temperature))  # once, so that every rank has the same to the last bit
 
-    sites = _starting_state(mapping(source.system), temperature, seed)
+    sites = _starting_state(mapping(source.system), model, temperature, seed)
     friction = Friction(dynamics, motion.result(source), sites, temperature) if motion else None
     dt = safe_time_step(model, sites, temperature)
     dt = check.dt or (friction.time_step(dt) if friction else dt)
@@ -184,8 +188,10 @@ def coarse_grain(
     return CoarseGrained(model, sites, comm.on_root(lambda: write_report(folder, model, summary)), thermostat, dt)
 
 
-def _starting_state(sites: System, temperature: float, seed: int) -> System:
-    sites = sites.copy(["image", "mass", "molecule", "bonds"])
+def _starting_state(sites: System, model: Model, temperature: float, seed: int) -> System:
+    sites = sites.copy(
+        ["image", "mass", "molecule", *sites.term_types, *["charge"] * any(force.with_charges for force in model.known)]
+    )
     sites.step, sites.time = 0, 0.0
     if sites.has_masses() or sites.units.name == "lj":
         sites.draw_velocities(temperature, seed)

@@ -18,10 +18,14 @@ FORMAT_VERSION = 1
 
 def write_report(folder: Path, model: Model, summary: dict[str, Any]) -> dict[str, Any]:
     """Write both files, and return what the JSON holds."""
-    trusted = {
-        "pairs": {"-".join(name): model.trusted[name] for name in model.pairs},
-        "bonds": {name: model.trusted[name] for name in model.bonds},
+    trusted = {"pairs": {"-".join(name): table.trusted for name, table in model.pairs.items()}}
+    trusted |= {
+        family: {name: table.trusted for name, table in tables.items()} for family, tables in model.terms.items()
     }
+    three_body = {
+        name: entry | {"strength_error": model.three_body_errors[name]} for name, entry in model.three_body.items()
+    }
+    summary = summary | {"three_body": three_body}
     report = plain_without_nan(
         {"format_version": FORMAT_VERSION, "version": __version__, **summary, "trusted": trusted}
     )
@@ -83,18 +87,24 @@ def _page(model: Model, report: dict[str, Any]) -> str:
         **_dynamics_rows(report, units),
         "Run of the model": f"{check['steps']} steps of {check['dt']:g} {units.time}" if check["steps"] else "skipped",
     }
+    for name, entry in report["three_body"].items():
+        rows[f"Three-body strength at {name}"] = (
+            f"{entry['strength']:.4g} ± {entry['strength_error']:.2g} {units.energy}"
+        )
+    if fit["subtract"]:
+        rows["Known forces"] = f"{', '.join(fit['subtract'])}: taken off before the fit, and kept in the model"
     figures = [
         force_figure(
-            f"Pair {'-'.join(name)}", table, model.trusted[name], report["rdf"].get("-".join(name)), "RDF, g(r)", units
+            f"Pair {'-'.join(name)}", table, report["rdf"].get("-".join(name)), "RDF, g(r)", units.length, units
         )
         for name, table in model.pairs.items()
     ]
-    figures += [
-        force_figure(
-            f"Bond {name}", table, model.trusted[name], report["bond_lengths"][name], "probability density", units
-        )
-        for name, table in model.bonds.items()
-    ]
+    for family, tables in model.terms.items():
+        unit, curves = units.length if family == "bonds" else "degree", report["terms"][family]
+        figures += [
+            force_figure(f"{family[:-1].title()} {name}", table, curves[name], "probability density", unit, units)
+            for name, table in tables.items()
+        ]
     figures += [motion_figure(name, found, units) for name, found in report["dynamics"].get("types", {}).items()]
     return Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
         verdict=html.escape(verdict(report)),

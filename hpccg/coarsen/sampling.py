@@ -8,20 +8,21 @@ import numpy as np
 from hpccg.errors import InputError
 from hpccg.fit.force_matching import ForceMatching
 from hpccg.observe.base import Observer
-from hpccg.observe.structure import RDF, BondLengths
+from hpccg.observe.structure import RDF, BondLengths, TermAngles
 from hpccg.system.system import System
 
 BINS = 80
 
 
 class Structure(Observer):
-    """The RDFs and the bond lengths, out to `ranges` = (for pairs, for bonds or None)."""
+    """RDFs and distributions of the terms. `ranges` are for pairs, for bonds or None, and the other families."""
 
     def __init__(self, ranges: list[Any]) -> None:
         self.ranges = ranges
         self.rdf = RDF(ranges[0], BINS)
-        self.bonds = BondLengths(ranges[1], BINS) if ranges[1] else None
-        self._parts = [self.rdf, *([self.bonds] if self.bonds else [])]
+        self.terms: dict[str, Any] = {"bonds": BondLengths(ranges[1], BINS)} if ranges[1] else {}
+        self.terms |= {family: TermAngles(family) for family in ranges[2]}
+        self._parts = [self.rdf, *self.terms.values()]
 
     def observe(self, frame: System) -> None:
         for part in self._parts:
@@ -65,7 +66,13 @@ class Sampler(Observer):
             reach = self._rdf_cutoff or min(
                 1.25 * self.fit.choose_grid(frame), float(f"{0.95 * frame.box.half_width:.6g}")
             )
-            self.structure = Structure([reach, self.fit.longest_bond()])
+            self.structure = Structure(
+                [
+                    reach,
+                    self.fit.longest_bond(),
+                    [family for family in self.fit.sums["term_types"] if family != "bonds"],
+                ]
+            )
         self.structure.observe(frame)
 
     @property

@@ -125,3 +125,16 @@ def finish(_: Any, program: Any, numbers: Any, r2: Any, row: Any, kinds: Any, at
     """The rest of `evaluate`, after `look_ahead`."""
     signature = lanes(program, numbers, lanes, types.intp, kinds, types.intp, notes, types.intp)
     return signature, lambda c, b, s, a: _emit(c, b, s, a, "after")
+
+
+@intrinsic
+def times_charges(_: Any, program: Any, value: Any, charges: Any, own: Any, at: Any) -> Any:
+    """value * charges[own] * charges[at : at + 8] if the program is `charged`, and else the value."""
+
+    def emit(c: Any, b: Any, s: Any, a: Any) -> Any:
+        if not program.charged:
+            return a[1]
+        data = data_of(c, b, s.args[2], a[2])
+        return (Vector(b, load_vector(b, data, a[4])) * broadcast(b, b.load(b.gep(data, [a[3]]))) * a[1]).value
+
+    return lanes(program, lanes, charges, types.intp, types.intp), emit

@@ -36,18 +36,20 @@ def spline(start: NDArray, end: NDArray, pieces: Sequence[NDArray], which: NDArr
 
 
 class ProgramType(types.Type):
-    def __init__(self, instructions: tuple[Instruction, ...], stride: int, count: int) -> None:
-        self.instructions, self.stride, self.count = instructions, stride, count
-        super().__init__(f"program_{hashlib.sha256(repr((instructions, stride, count)).encode()).hexdigest()[:24]}")
+    def __init__(self, instructions: tuple[Instruction, ...], stride: int, count: int, charged: bool) -> None:
+        self.instructions, self.stride, self.count, self.charged = instructions, stride, count, charged
+        key = repr((instructions, stride, count, charged))
+        super().__init__(f"program_{hashlib.sha256(key.encode()).hexdigest()[:24]}")
 
 
 class Program:
     """A formula, compiled for `shape` = (kinds of the first particle, kinds of the second or of the bond).
 
-    A kernel takes the program and its `numbers`, and calls `evaluation.evaluate`.
+    A kernel takes the program and its `numbers`, and calls `evaluation.evaluate`. If `charged`, pair loops multiply
+    the result by both charges.
     """
 
-    def __init__(self, formula: Formula, shape: tuple[int, ...]) -> None:
+    def __init__(self, formula: Formula, shape: tuple[int, ...], charged: bool = False) -> None:
         self._shape = shape
         self._places: dict[Instruction, int] = {}
         self._traced: dict[int, tuple[Formula, int]] = {}
@@ -61,7 +63,7 @@ class Program:
         # One leading block holds where the spline rows begin.
         self.numbers = aligned_zeros(W + table.size + self._rows.size)
         self.numbers[:] = np.concatenate([[W + table.size] * W, table.ravel(), self._rows.ravel()])
-        self._numba_type_ = ProgramType(tuple(self._places), stride, len(self._coefficients))
+        self._numba_type_ = ProgramType(tuple(self._places), stride, len(self._coefficients), charged)
 
     def _emit(self, *instruction: Any) -> int:
         return self._places.setdefault(instruction, len(self._places))

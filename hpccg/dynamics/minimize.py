@@ -25,7 +25,6 @@ def minimize(system: System, forces: Sequence[Force], *, tolerance: float = 1e-6
     """
     not_negative("tolerance", tolerance)
     field = ForceField(system, forces)
-    field.check_topology()
     particles, comm, lists = system.particles, system.comm, field.lists
     longest_move = 0.1 * lists.skin
     particles["descent"] = np.zeros((particles.count, 3))
@@ -105,7 +104,7 @@ def push_off(system: System, distance: float = 1.0) -> None:
 def _mean_bond_lengths(system: System) -> dict[str, float]:
     if not system.count_terms("bonds"):
         return {}
-    lists = Lists(system, 0.0, 0.0, with_bonds=True)
+    lists = Lists(system, 0.0, 0.0, ["bonds"])
     lists.rebuild()
     names, lengths = system.term_types["bonds"], np.linalg.norm(lists.bond_vectors(), axis=1)
     kinds = lists.bonds.kinds[: len(lengths)]

@@ -1,7 +1,7 @@
 """Thermostats. Each acts on the velocities before or after a velocity Verlet step."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -57,22 +57,20 @@ def _thermalize(
 
 
 @kernel
-def _sum_mv2(v: NDArray, mass: NDArray) -> float:
-    x = y = z = 0.0
+def _sum_mv2(v: NDArray, mass: NDArray, types: NDArray, chosen: NDArray) -> float:
+    total = 0.0
     for i in range(len(mass)):
-        x += mass[i] * v[3 * i] ** 2
-        y += mass[i] * v[3 * i + 1] ** 2
-        z += mass[i] * v[3 * i + 2] ** 2
-    return x + y + z
+        total += chosen[np.uint32(types[i])] * mass[i] * (v[3 * i] ** 2 + v[3 * i + 1] ** 2 + v[3 * i + 2] ** 2)
+    return total
 
 
 @kernel
-def _scale(v: NDArray, factor: float, fastest2: float) -> bool:
+def _scale(v: NDArray, types: NDArray, chosen: NDArray, factor: float, fastest2: float) -> bool:
     wild = 0
-    for i in range(len(v) // 3):
-        speed2 = 0.0
+    for i in range(len(types)):
+        own, speed2 = factor if chosen[np.uint32(types[i])] else 1.0, 0.0
         for d in range(3):
-            v[3 * i + d] *= factor
+            v[3 * i + d] *= own
             speed2 += v[3 * i + d] ** 2
         wild += not speed2 < fastest2
     return wild > 0
@@ -82,8 +80,10 @@ class Thermostat:
     """Whatever holds the temperature of a run. `temperature` is its mean."""
 
     kind: ClassVar[str]
-    keeps_momentum: ClassVar[bool] = True
+    keeps_momentum = True
+    is_plain = False  # whether it goes with constraints, frozen particles and a barostat
     temperature: float
+    chosen: NDArray  # if it is plain: the types that it acts on
 
     def check(self, system: System) -> None:
         """Raise now what can be foreseen of a run of this system. Collective."""
@@ -93,9 +93,6 @@ class Thermostat:
         self._system, self._dt = system, dt
         self._key = stream_key(seed, self.kind)
         self._kt = system.units.boltzmann * not_negative("temperature", self.temperature)
-        self._freedom = degrees_of_freedom(system, self)
-        if self._freedom < 1:
-            raise InputError(f"the {self.kind} thermostat needs at least two particles. Use the langevin thermostat.")
 
     def make_integrator(self, forces: ForceField) -> Any:
         """After `bind`, an integrator of its own; or None for velocity Verlet with the two hooks below."""
@@ -103,7 +100,7 @@ class Thermostat:
 
     def begin(self) -> None:
         """Called once when this thermostat takes over, and not again at a restart. Collective."""
-        if self.keeps_momentum:  # a drifting centre of mass would count as heat
+        if self.keeps_momentum and not has_frozen(self._system):  # a drifting centre of mass would count as heat
             self._system.remove_drift()
 
     def before_step(self, v: NDArray, mass: NDArray) -> None:
@@ -112,9 +109,6 @@ class Thermostat:
     def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
         """Act on the flat velocities, and return whether any squared speed is now past `fastest2`. Collective."""
         raise NotImplementedError
-
-    def _twice_kinetic(self, v: NDArray, mass: NDArray) -> float:
-        return self._system.comm.sum(_sum_mv2(v, mass)) * self._system.units.energy_per_mv2
 
     def settings(self) -> dict[str, Any]:
         return {"kind": self.kind, "temperature": self.temperature}
@@ -127,19 +121,59 @@ class Thermostat:
 
 
 class _Relaxing(Thermostat):
-    def __init__(self, temperature: float, tau: float) -> None:
-        self.temperature, self.tau = not_negative("temperature", temperature), positive("tau", tau)
+    """With `types`, it acts on the particles of those types alone."""
+
+    is_plain = True
+
+    def __init__(self, temperature: float, tau: Any, types: Sequence[str] | None = None) -> None:
+        self.temperature = not_negative("temperature", temperature)
+        self.tau: Any = tau if isinstance(tau, dict) else positive("tau", tau)
+        self.types = None if types is None else list(map(str, types))
+        self.keeps_momentum &= types is None
+
+    def check(self, system: System) -> None:
+        self.chosen = chosen_types(system, "types", system.types if self.types is None else self.types)
+
+    def bind(self, system: System, dt: float, seed: int) -> None:
+        super().bind(system, dt, seed)
+        by_type = freedoms_by_type(system)
+        self.chosen &= by_type > 0
+        self._freedom = degrees_of_freedom(system, self) - round(by_type[~self.chosen].sum())
+        if self._freedom < 1:
+            raise InputError(
+                f"the {self.kind} thermostat has no degrees of freedom to act on. It needs two particles that can move."
+            )
+
+    def _twice_kinetic(self, v: NDArray, mass: NDArray) -> float:
+        system = self._system
+        return system.comm.sum(_sum_mv2(v, mass, system.particles["type"], self.chosen)) * system.units.energy_per_mv2
+
+    def _scale(self, v: NDArray, factor: float, fastest2: float) -> bool:
+        return _scale(v, self._system.particles["type"], self.chosen, factor, fastest2)
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {"tau": self.tau}
+        return super().settings() | {"tau": self.tau} | ({"types": self.types} if self.types is not None else {})
+
+
+def chosen_types(system: System, key: str, names: Sequence[str]) -> NDArray:
+    for name in set(names) - set(system.types):
+        raise InputError(f"{key} names the type {name!r}, which the system lacks. {suggest(name, system.types)}")
+    return np.array([name in names for name in system.types])
+
+
+def freedoms_by_type(system: System) -> NDArray:
+    return system.box.dimensions * system.type_counts() if system.freedoms is None else system.freedoms
+
+
+def has_frozen(system: System) -> bool:
+    return system.freedoms is not None and bool(((system.freedoms == 0) & (system.type_counts() > 0)).any())
 
 
 def for_each_type(system: System, key: str, given: Any) -> list[Any]:
     """From one value for all, or a table by type. Types that no particle has may be left out. Collective."""
     if not isinstance(given, Mapping):
         return [given] * len(system.types)
-    for name in given.keys() - set(system.types):
-        raise InputError(f"{key} names the type {name!r}, which the system lacks. {suggest(name, system.types)}")
+    chosen_types(system, key, list(given))
     for name, count in zip(system.types, system.type_counts(), strict=True):
         if count and name not in given:
             raise InputError(f"{key} has no entry for type {name}. Add one.")
@@ -147,11 +181,12 @@ def for_each_type(system: System, key: str, given: Any) -> list[Any]:
 
 
 def degrees_of_freedom(system: System, thermostat: Thermostat | None) -> int:
-    """The centre of mass counts only where the thermostat heats it."""
-    return system.box.dimensions * (system.size - (thermostat is None or thermostat.keeps_momentum))
+    """The centre of mass counts only where the thermostat heats it, or frozen particles push on it. Collective."""
+    is_still = (thermostat is None or thermostat.keeps_momentum) and not has_frozen(system)
+    return round(freedoms_by_type(system).sum()) - system.box.dimensions * is_still
 
 
-class Langevin(Thermostat):
+class Langevin(_Relaxing):
     """Friction and noise on each particle: m dv = f dt - m v dt / tau + sqrt(2 m kT / tau) dW.
 
     After each Verlet step the velocities take the exact Ornstein-Uhlenbeck step, as in Bussi and Parrinello,
@@ -162,23 +197,21 @@ class Langevin(Thermostat):
     kind = "langevin"
     keeps_momentum = False
 
-    def __init__(self, temperature: float, tau: float | Mapping[str, float]) -> None:
-        self.temperature = not_negative("temperature", temperature)
-        by_type = isinstance(tau, Mapping) and {
-            str(name): positive(f"tau.{name}", value) for name, value in tau.items()
-        }
-        self.tau: Any = by_type or positive("tau", tau)  # type: ignore[arg-type]
+    def __init__(
+        self, temperature: float, tau: float | Mapping[str, float], types: Sequence[str] | None = None
+    ) -> None:
+        if isinstance(tau, Mapping):
+            tau = {str(name): positive(f"tau.{name}", value) for name, value in tau.items()}
+        super().__init__(temperature, tau, types)
 
     def check(self, system: System) -> None:
+        super().check(system)
         self._taus = np.array(for_each_type(system, "tau", self.tau))
-
-    def settings(self) -> dict[str, Any]:
-        return super().settings() | {"tau": self.tau}
 
     def bind(self, system: System, dt: float, seed: int) -> None:
         super().bind(system, dt, seed)
-        self._decay = np.exp(-dt / self._taus)
-        self._variance = -np.expm1(-2 * dt / self._taus) * self._kt / system.units.energy_per_mv2
+        self._decay = np.exp(-dt * self.chosen / self._taus)
+        self._variance = -np.expm1(-2 * dt * self.chosen / self._taus) * self._kt / system.units.energy_per_mv2
         self._scratch = np.zeros(BLOCK, np.int64), aligned_zeros(3 * BLOCK)
 
     def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
@@ -206,6 +239,9 @@ class Bussi(_Relaxing):
 
     kind = "bussi"
 
+    def __init__(self, temperature: float, tau: float, types: Sequence[str] | None = None) -> None:
+        super().__init__(temperature, tau, types)
+
     def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
         twice_kinetic = self._twice_kinetic(v, mass)
         if twice_kinetic == 0:
@@ -215,7 +251,7 @@ class Bussi(_Relaxing):
         share = (1 - decay) * self._kt / twice_kinetic
         along = math.sqrt(decay) + math.sqrt(share) * generator.standard_normal()
         across = share * 2 * generator.standard_gamma(0.5 * (self._freedom - 1))
-        return _scale(v, math.copysign(math.sqrt(along * along + across), along), fastest2)
+        return self._scale(v, math.copysign(math.sqrt(along * along + across), along), fastest2)
 
 
 class NoseHoover(_Relaxing):
@@ -226,8 +262,8 @@ class NoseHoover(_Relaxing):
 
     kind = "nose-hoover"
 
-    def __init__(self, temperature: float, tau: float, chain: int = 3) -> None:
-        super().__init__(positive("temperature", temperature), tau)
+    def __init__(self, temperature: float, tau: float, chain: int = 3, types: Sequence[str] | None = None) -> None:
+        super().__init__(positive("temperature", temperature), tau, types)
         self.chain = whole("chain", chain)
         self._positions, self._rates = [0.0] * chain, [0.0] * (chain + 1)
 
@@ -271,7 +307,7 @@ class NoseHoover(_Relaxing):
         self.after_step(v, mass, math.inf)
 
     def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
-        return _scale(v, self._half_step(self._twice_kinetic(v, mass)), fastest2)
+        return self._scale(v, self._half_step(self._twice_kinetic(v, mass)), fastest2)
 
     @property
     def energy(self) -> float:

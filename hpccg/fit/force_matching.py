@@ -1,92 +1,49 @@
-"""Force matching: the normal equations for pair and bond forces on B-splines.
-
-Izvekov and Voth, J. Phys. Chem. B 109, 2469 (2005). A row of the design matrix must be complete before it is squared,
-so each rank builds the rows of its own sites from all their neighbours. What is left is a plain sum over ranks.
-"""
+"""Force matching: Izvekov and Voth, J. Phys. Chem. B 109, 2469 (2005)."""
 
 import itertools
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hpccg.compiled.cache import kernel
+from hpccg.compiled.basis import Basis
 from hpccg.errors import InputError, SimulationError, not_negative, positive, whole
-from hpccg.fit.basis import Basis
+from hpccg.fit.design import Design, Term
 from hpccg.fit.model import Model
-from hpccg.fit.solve import SUBDIVISIONS, Term, solve_terms
-from hpccg.observe.base import Accumulator
-from hpccg.observe.surroundings import Neighbours, Surroundings
+from hpccg.fit.solve import solve_terms
+from hpccg.forces.base import Force, checked_parameters
+from hpccg.forces.field import ForceField
+from hpccg.forces.three_body import DEFAULTS, ThreeBody
+from hpccg.observe.base import Accumulator, add_to_blocks
+from hpccg.observe.surroundings import Surroundings
 from hpccg.parallel.messages import log
 from hpccg.system.system import System
 from hpccg.system.units import units_named
 
-BLOCK_NUMBERS = 2**18  # of the design matrix, at a time
 MOST_COLUMNS = 12_000
+MOST_COLUMNS_IN_BLOCKS = 800
 BOND_INTERVALS, BOND_DEVIATIONS = 24, 8.0
 
 
-@kernel
-def _add_rows(
-    sites: NDArray,
-    position: NDArray,
-    first: NDArray,
-    last: NDArray,
-    partners: NDArray,
-    kinds: NDArray,
-    by_partner: bool,
-    weight: float,
-    terms: NDArray,
-    columns: NDArray,
-    grids: NDArray,
-    pieces: NDArray,
-    rows: NDArray,
-    counts: NDArray,
-    extremes: NDArray,
-    outside: NDArray,
-    dropped: NDArray,
-) -> None:
-    """Add weight * B(r) * (x_i - x_j) / r to the three rows of each site.
+def _fitted_terms(frame: System) -> dict[str, list[str]]:
+    """The types of each family that the frame has. The bonds between virtual sites are rigid, and are not fitted."""
+    if "half_bond" in frame.particles:
+        return {}
+    return {family: names for family, names in frame.term_types.items() if frame.count_terms(family)}
 
-    A neighbour's kind is kinds[partner], or with bonds kinds[place in the list]. It selects a term and its first
-    column; grids[term] is (start, 1 / spacing, intervals). A site with a neighbour off the grid is `dropped`.
-    """
-    order = len(pieces)
-    for n in range(len(sites)):
-        i = sites[n]
-        for k in range(first[i], last[i]):
-            j = partners[np.uint64(k)]
-            kind = np.uint32(kinds[j] if by_partner else kinds[np.uint64(k)])
-            term = np.uint64(terms[kind])
-            dx, dy, dz = (
-                position[i, 0] - position[j, 0],
-                position[i, 1] - position[j, 1],
-                position[i, 2] - position[j, 2],
-            )
-            r = math.sqrt(dx * dx + dy * dy + dz * dz)
-            x = (r - grids[term, 0]) * grids[term, 1]
-            if not (0.0 <= x <= grids[term, 2] + 1e-6 and r > 0.0):
-                outside[term] += 1
-                dropped[n] = True
-                continue
-            x = min(x, grids[term, 2] - 1e-12)
-            interval = int(x)
-            counts[term, np.uint64(int(x * SUBDIVISIONS))] += 1
-            extremes[term, 0], extremes[term, 1] = max(extremes[term, 0], -r), max(extremes[term, 1], r)
-            t, scale = x - interval, weight / r
-            for a in range(order):
-                value = 0.0
-                for p in range(order):
-                    value = value * t + pieces[a, p]
-                column = np.uint64(columns[kind] + interval + a)
-                rows[n, 0, column] += value * scale * dx
-                rows[n, 1, column] += value * scale * dy
-                rows[n, 2, column] += value * scale * dz
+
+def _forces_in(copy: System, forces: Sequence[Force]) -> NDArray:
+    """The particles of the copy are dealt out anew, and its column `force` is overwritten."""
+    field = ForceField(copy, forces)
+    field.lists.rebuild()
+    field.compute()
+    return copy.particles["force"]
 
 
 class ForceMatching(Accumulator):
-    """Fits a force between each pair of site types, and along each bond type, to the forces in the frames.
+    """Fits the forces between the sites, and on each type of bond, angle and dihedral, to the forces in the frames.
 
     Args:
         cutoff: the range of the pair forces. By default 2.5 mean distances between sites, and at most half the box.
@@ -94,6 +51,10 @@ class ForceMatching(Accumulator):
         start: the first knot. By default 0: functions that no pair reaches are dropped.
         degree: of the B-splines.
         bond_range: the first and last knot for bonds. By default from the lengths in the first frame.
+        angle_spacing: between the knots for angles, in degrees. Dihedrals get twice this.
+        three_body: `gamma`, `cutoff` and optionally `cos0` of a `ThreeBody`, whose strength is fitted for each type.
+        subtract: known forces, which are taken off before the fit and kept in the model.
+        smoothing: the weight of the splines' squared second differences, beside that of the data. Try 1e-3.
 
     Sites with a neighbour closer than `start`, or with a bond outside its range, are left out of that frame's fit.
     """
@@ -106,6 +67,10 @@ class ForceMatching(Accumulator):
         start: float = 0.0,
         degree: int = 3,
         bond_range: tuple[float, float] | None = None,
+        angle_spacing: float = 5.0,
+        three_body: Mapping[str, float] | None = None,
+        subtract: Sequence[Force] = (),
+        smoothing: float = 0.0,
     ) -> None:
         self.cutoff = None if cutoff is None else positive("cutoff", cutoff)
         self.spacing = None if spacing is None else positive("spacing", spacing)
@@ -113,14 +78,25 @@ class ForceMatching(Accumulator):
         if bond_range is not None and not 0 <= bond_range[0] < bond_range[1] < math.inf:
             raise InputError(f"bond_range must be two increasing lengths, not {list(bond_range)}")
         self._bond_range = None if bond_range is None else [float(end) for end in bond_range]
+        if not 0.5 <= angle_spacing <= 30:
+            raise InputError(f"angle_spacing must be from 0.5 to 30 degrees, not {angle_spacing}")
+        self._angle_intervals, self.smoothing, self.subtract = (
+            round(180 / angle_spacing),
+            not_negative("smoothing", smoothing),
+            list(subtract),
+        )
+        shape = {name: default for name, default in DEFAULTS.items() if name != "strength"}
+        self._three_body = {} if three_body is None else checked_parameters("three_body", three_body, shape)
         self._asked = {
             "cutoff": cutoff,
             "spacing": spacing,
             "start": start,
             "degree": degree,
             "bond_range": self._bond_range,
+            "angle_spacing": angle_spacing,
+            "three_body": self._three_body,
+            "subtract": [force.label() for force in subtract],
         }
-        self._surroundings: Surroundings | None = None
         self._terms: list[Term] = []
 
     def settings(self) -> dict[str, Any]:
@@ -148,15 +124,15 @@ class ForceMatching(Accumulator):
 
     def longest_bond(self) -> float | None:
         """The last knot of any bond type, once a frame has been seen."""
-        return max((term.basis.end for term in self._terms if not term.is_pair), default=None)
+        return max((term.basis.end for term in self._terms if term.family == "bonds"), default=None)
 
     def _bond_grids(self, frame: System) -> list[list[float]]:
         """The first knot and the spacing for each bond type: wide around the lengths, with outliers set aside."""
-        names = frame.term_types["bonds"] if frame.count_terms("bonds") else []
+        names = _fitted_terms(frame).get("bonds", [])
         if not names or self._bond_range:
             low, high = self._bond_range or (0.0, 0.0)
             return [[low, (high - low) / BOND_INTERVALS] for _ in names]
-        lists = Surroundings(0.0, bonds=True).find(frame)
+        lists = Surroundings(0.0, ["bonds"]).find(frame)
         lengths = np.linalg.norm(lists.bond_vectors(), axis=1)
         kinds, typical = lists.bonds.kinds[: len(lengths)], np.ones(len(lengths), bool)
         for _ in range(3):
@@ -172,127 +148,92 @@ class ForceMatching(Accumulator):
 
     def _begin(self, frame: System) -> None:
         self.choose_grid(frame)
+        arms = frame.particles.get("half_bond", np.zeros((0, 3)))
+        rigid = float(f"{2 * frame.comm.max(float(np.linalg.norm(arms, axis=1).max(initial=0.0))):.12g}")
         self.sums.update(
             cutoff=self.cutoff,
             spacing=self.spacing,
             types=frame.types,
             bond_grids=self._bond_grids(frame),
-            bond_types=frame.term_types["bonds"] if frame.count_terms("bonds") else [],
-            special=frame.special["lj"],
+            term_types=_fitted_terms(frame),
+            rigid=dict.fromkeys(frame.term_types["bonds"], rigid) if rigid else {},
             units=frame.units.name,
             dimensions=frame.box.dimensions,
             frames=0,
             rows=0,
-            sites=0,
             pair_density=0.0,
         )
         self._lay_out()
-        size = sum(term.basis.size for term in self._terms) + 1
-        self.sums.update(
-            products=np.zeros((size, size)),
-            extremes=np.full((len(self._terms), 2), -np.inf),
-            counts=np.zeros(
-                (len(self._terms), SUBDIVISIONS * max(term.basis.intervals for term in self._terms)), np.int64
-            ),
-            outside=np.zeros(len(self._terms), np.int64),
-        )
+        self.sums.update(self._design.empty_sums())
+        if len(self.sums["products"]) > MOST_COLUMNS:
+            raise InputError(
+                f"force matching: the types of pairs and terms need over {MOST_COLUMNS} functions. Map to fewer types."
+            )
 
     def _lay_out(self) -> None:
         """The terms in the order of their columns. The last column of `products` belongs to the target forces."""
-        sums = self.sums
+        sums, degree, turn = self.sums, self._degree, self._angle_intervals
         self.cutoff, self.spacing = sums["cutoff"], sums["spacing"]
-        pair_basis = Basis.covering(self._start, sums["cutoff"], sums["spacing"], self._degree)
-        pairs = list(itertools.combinations_with_replacement(sums["types"], 2))
-        bases = [pair_basis] * len(pairs) + [
-            Basis(low, spacing, BOND_INTERVALS, self._degree) for low, spacing in sums["bond_grids"]
-        ]
-        offsets = np.cumsum([0] + [basis.size for basis in bases]).tolist()
-        self._terms = [Term(*parts) for parts in zip([*pairs, *sums["bond_types"]], bases, offsets, strict=False)]
-        self._grids = np.array([(basis.start, 1 / basis.spacing, basis.intervals) for basis in bases])
-        self._pieces = pair_basis.pieces[:, ::-1].copy()
+        pair_basis = Basis.covering(self._start, sums["cutoff"], sums["spacing"], degree)
+        parts = [("pairs", pair, pair_basis) for pair in itertools.combinations_with_replacement(sums["types"], 2)]
+        for family, names in sums["term_types"].items():
+            bases = [Basis(0.0, (180 if family == "angles" else 360) / turn, turn, degree)] * len(names)
+            if family == "bonds":
+                bases = [Basis(low, spacing, BOND_INTERVALS, degree) for low, spacing in sums["bond_grids"]]
+            parts += [(family, name, basis) for name, basis in zip(names, bases, strict=True)]
+        parts += [("triplets", name, Basis(0.0, 1.0, 1, 0)) for name in sums["types"] if self._three_body]
+        offsets = np.cumsum([0] + [basis.size for _, _, basis in parts]).tolist()
+        self._terms = [Term(*part, offset) for part, offset in zip(parts, offsets, strict=False)]
+        self._design = Design(self._terms, sums["types"], sums["cutoff"])
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         if state:
             self._lay_out()
 
+    def _with_known_forces(self, frame: System) -> System:
+        """A frame whose forces are what is left to fit, with the three-body forces of unit strength as `triplets`."""
+        if not (self.subtract or self._three_body):
+            return frame
+        frame.require_finite("position", "force")
+        copy = frame.copy(["charge", "molecule", "half_bond", *frame.term_types])
+        copy.is_copy, copy.particles["target"] = self.sums["frames"] > 0, frame.particles["force"]
+        if self.subtract:
+            known = _forces_in(copy, self.subtract)
+            copy.particles["target"] -= known
+        if self._three_body:
+            copy.particles["triplets"] = np.zeros((copy.particles.count, 3, len(frame.types)))
+            for k, name in enumerate(frame.types):
+                unit = _forces_in(copy, [ThreeBody({name: self._three_body | {"strength": 1.0}})])
+                copy.particles["triplets"][:, :, k] = unit
+        copy.particles["force"] = copy.particles.pop("target")
+        return copy
+
     def observe(self, frame: System) -> None:
         if "force" not in frame.particles:
             raise InputError(
-                f"step {frame.step}: the frame has no forces, and force matching needs them. "
-                "Write the trajectory with forces (fx fy fz; nstfout)."
+                f"step {frame.step}: the frame has no forces, and force matching needs them. Write the trajectory with "
+                "forces (fx fy fz; nstfout)."
             )
         if not self.sums:
             self._begin(frame)
-        sums, comm = self.sums, frame.comm
-        self._surroundings = self._surroundings or Surroundings(
-            sums["cutoff"], both_ways=True, bonds=True, exclusions=True
-        )
-        lists = self._surroundings.find(frame, "force")
-        types = lists.system.particles.with_ghosts("type")
-        weights = [1.0, *sums["special"]]
-        sources = [(self._surroundings.pairs(distance), types, True, weights[distance]) for distance in lists.pairs]
-        if sums["bond_types"]:
-            sources.append((self._surroundings.bonds(), lists.bonds.kinds, False, 1.0))
-        found = {name: np.zeros_like(sums[name]) for name in ("products", "counts", "outside")}
-        used = sum(self._add_type(kind, lists.system, sources, found) for kind in range(len(frame.types)))
-        for name, values in found.items():
-            sums[name] += comm.sum(values)
-        sums["extremes"] = comm.max(sums["extremes"])
+        sums, found = self.sums, self._design.square(self._with_known_forces(frame))
+        for name in ("products", "counts", "outside", "rows"):
+            sums[name] += found[name]
+        sums["extremes"] = np.maximum(sums["extremes"], found["extremes"])
+        if len(found["products"]) <= MOST_COLUMNS_IN_BLOCKS:
+            add_to_blocks(sums.setdefault("in_blocks", {}), found["products"])
         members = frame.type_counts().astype(float)
         sums["pair_density"] += (np.outer(members, members) - np.diag(members * (members + 1) / 2)) / frame.box.volume
-        sums["rows"] += comm.sum(used) * frame.box.dimensions
-        sums["sites"] += frame.size
         sums["frames"] += 1
-
-    def _add_type(
-        self,
-        kind: int,
-        system: System,
-        sources: list[tuple[Neighbours, NDArray, bool, float]],
-        found: dict[str, NDArray],
-    ) -> int:
-        """Square the rows of this rank's sites of one type, on the columns that they touch. Returns their number."""
-        name, particles = self.sums["types"][kind], system.particles
-        own = [k for k, term in enumerate(self._terms) if not term.is_pair or name in term.name]
-        columns = np.concatenate([*(self._terms[k].columns for k in own), [len(found["products"]) - 1]])
-        terms, offsets = np.array(own), np.cumsum([0] + [self._terms[k].basis.size for k in own])
-        split = len(self.sums["types"])
-        sites = np.flatnonzero(particles["type"] == kind)
-        products, used = np.zeros((len(columns), len(columns))), 0
-        length = max(BLOCK_NUMBERS // (3 * len(columns)), 256)
-        for block in (sites[k : k + length] for k in range(0, len(sites), length)):
-            rows, dropped = np.zeros((len(block), 3, len(columns))), np.zeros(len(block), bool)
-            for neighbours, kinds, is_pair, weight in sources:
-                part = slice(0, split) if is_pair else slice(split, None)
-                _add_rows(
-                    block,
-                    particles.with_ghosts("position"),
-                    *neighbours,
-                    kinds,
-                    is_pair,
-                    weight,
-                    terms[part],
-                    offsets[part],
-                    self._grids,
-                    self._pieces,
-                    rows,
-                    found["counts"],
-                    self.sums["extremes"],
-                    found["outside"],
-                    dropped,
-                )
-            rows[:, :, -1] = particles["force"].take(block, axis=0)
-            rows[dropped] = 0.0
-            matrix = rows.reshape(-1, len(columns))
-            products += matrix.T @ matrix
-            used += len(block) - int(dropped.sum())
-        found["products"][np.ix_(columns, columns)] += products
-        return used
 
     def solve(self, temperature: float) -> Model:
         """The fitted model. The temperature sets how firm the walls are where nothing was sampled."""
         if not self.sums:
             raise SimulationError("force matching has seen no frames. Observe it in a run or a trajectory first.")
         kt = positive("temperature", temperature) * units_named(self.sums["units"]).boltzmann
-        return solve_terms(self._terms, self.sums, kt)
+        model = solve_terms(self._terms, self.sums, kt, self.smoothing, self._three_body)
+        model.known, model.rigid = self.subtract, self.sums["rigid"]
+        for warning in model.warnings:
+            log.warning("%s", warning)
+        return model

@@ -3,7 +3,7 @@
 import inspect
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +16,20 @@ Coefficients = Mapping[Any, Mapping[str, Any]]
 
 
 class Force:
-    """A term of the potential energy. Only `bind` is collective."""
+    """A term of the potential energy. All ranks call its methods together, but for `explain`."""
 
     kind: ClassVar[str] = ""
     cutoff: float | None = None  # the longest range, for forces that use the pair list
-    uses_bonds = False
+    around = 0.0  # the range in which it needs all the neighbours of a particle
+    family = ""  # the terms that it acts on, such as "bonds"
+    with_charges = False
+    has_shares = True  # whether it has `measure_each`
+    arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *positional: Any, **named: Any) -> Self:
+        force = super().__new__(cls)
+        force.arguments = positional, named  # so that a model can be written with it
+        return force
 
     def bind(self, system: System) -> None:
         """Check the coefficients against the system, and prepare the compiled code."""

@@ -1,18 +1,21 @@
 """A force field: forces bound to a system, with the lists that they share."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.errors import InputError, positive
 from hpccg.forces.base import Force
-from hpccg.forces.bond import BondForce
+from hpccg.forces.pair import PairForce, PairPotential
+from hpccg.forces.term import TermForce
 from hpccg.neighbours.lists import Lists, attach_special
 from hpccg.parallel.messages import log
 from hpccg.parallel.tables import smallest
 from hpccg.system.system import System
+
+BREATHING = 0.03
 
 
 class ForceField:
@@ -21,41 +24,59 @@ class ForceField:
     `stride` is the furthest that a particle may go in one step: anything more is a blow-up.
     """
 
-    def __init__(self, system: System, forces: Sequence[Force], skin: float | None = None) -> None:
+    def __init__(
+        self, system: System, forces: Sequence[Force], skin: float | None = None, families: Sequence[str] = ()
+    ) -> None:
+        """`families` names columns of terms to list beside those of the forces."""
         system.box.require_orthogonal()
         system.box.require_periodic()
         system.require_finite("position")
         if not system.size:
             raise InputError("the system has no particles")
-        self.system, self.forces = (
-            system,
-            [copy.copy(force) for force in forces],
-        )  # the originals may serve other systems
-        for force in self.forces:
-            force.bind(system)
-        self._pair_forces = [force for force in self.forces if force.cutoff]
-        self._other_forces = [force for force in self.forces if not force.cutoff]
-        cutoff = max((force.cutoff or 0.0 for force in self.forces), default=0.0)
+        self.system, self.forces = system, [copy.copy(force) for force in forces]  # the originals may serve others
+        self.follow_box(always=True)
+        self._pair_forces = _in_fewest_passes([force for force in self.forces if force.cutoff])
+        cutoff, around = (
+            max((getattr(force, name) or 0.0 for force in self.forces), default=0.0) for name in ("cutoff", "around")
+        )
         if "force" not in system.particles:
             system.particles["force"] = np.zeros((system.particles.count, 3))
-        attach_special(system)
-        skin = default_skin(system, cutoff) if skin is None else positive("skin", skin)
-        self.lists = Lists(system, cutoff, skin, any(force.uses_bonds for force in self.forces))
-        self.stride = min(cutoff, system.box.half_width) if cutoff else system.box.half_width
+        with_charges, longest = any(force.with_charges for force in self.forces), max(cutoff, around)
+        attach_special(system, with_charges)
+        skin = default_skin(system, longest) if skin is None else positive("skin", skin)
+        families = [*dict.fromkeys(force.family for force in self.forces if force.family), *families]
+        self.lists = Lists(system, cutoff, skin, families, with_charges=with_charges, around=around)
+        self.stride = min(longest or np.inf, system.box.half_width)
 
-    def check_topology(self) -> None:
-        """Refuse a bond type that the bond forces skip, and warn of terms that no force acts on."""
+    def follow_box(self, always: bool = False) -> None:
+        """Bind the forces again if the box has outgrown what they were sized for."""
         system = self.system
-        covered = [force.covered for force in self.forces if isinstance(force, BondForce)]
-        if covered:
-            kinds = system.terms("bonds")[:, 0]
-            bare = smallest(system.comm, kinds[~np.any(covered, axis=0)[kinds]])
-            if bare is not None:
-                name = system.term_types["bonds"][bare]
-                raise InputError(f"no coefficients for bond type {name}. Add `coefficients.{name}` to a bond force.")
-        for kind in system.term_types:
-            if not (kind == "bonds" and covered) and (count := system.count_terms(kind)):
-                log.warning("the system has %d %s, but no force acts on them", count, kind)
+        outgrown = not system.sized_for or np.abs(system.box.lengths / system.sized_for - 1).max() > BREATHING
+        if outgrown:
+            system.sized_for = system.box.lengths.tolist()
+        for force in self.forces if outgrown or always else ():
+            force.bind(system)
+
+    def check_topology(self, held: Callable[[str], list[str]]) -> None:
+        """Refuse a type of term that its family's forces skip, and warn of families with none. Some are `held`."""
+        system = self.system
+        for family, names in system.term_types.items():
+            covered = [
+                force.covered for force in self.forces if isinstance(force, TermForce) and force.family == family
+            ]
+            kinds = system.terms(family)[:, 0]
+            bare = kinds[~np.any([np.isin(names, held(family)), *covered], axis=0)[kinds]]
+            first, count = smallest(system.comm, bare), system.comm.sum(len(bare))
+            if first is not None and covered:
+                term, name = family[:-1], names[first]
+                raise InputError(
+                    f"no coefficients for {term} type {name}. Add `coefficients.{name}` to a force on {family}."
+                )
+            if count:
+                log.warning("the system has %d %s that no force acts on", count, family)
+        charged = "charge" in system.particles and system.comm.any(system.particles["charge"].any())
+        if charged and not any(force.with_charges for force in self.forces):
+            log.warning('the system has charges, but no force acts on them. The kind "pme" would.')
 
     def compute(self) -> None:
         """Set the `force` column. The lists must be up to date."""
@@ -66,7 +87,7 @@ class ForceField:
             lists.clusters.move_forces(lists.force)
         else:
             lists.force.fill(0.0)
-        for force in self._other_forces:
+        for force in self.forces:
             force.add_forces(lists)
         lists.domain.halo.return_forces()
 
@@ -104,6 +125,16 @@ class ForceField:
     def explain(self, row: int) -> tuple[float, str] | None:
         """The likeliest cause, known to this rank, of a huge force on the particle in `row`."""
         return max(filter(None, (force.explain(self.lists, row) for force in self.forces)), default=None)
+
+
+def _in_fewest_passes(forces: list[Force]) -> list[Force]:
+    """A Coulomb force carries one formula along, which saves reading and writing each pair twice."""
+    carrier = next((force for force in forces if isinstance(force, PairForce) and force.with_charges), None)
+    rider = next((force for force in forces if isinstance(force, PairPotential)), None)
+    if carrier is None or rider is None:
+        return forces
+    carrier.rider = rider
+    return [force for force in forces if force is not rider]
 
 
 def default_skin(system: System, cutoff: float) -> float:

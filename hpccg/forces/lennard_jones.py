@@ -44,6 +44,10 @@ class LennardJones(PairPotential):
         super().__init__(coefficients, cutoff=cutoff, shift=shift, force_shift=force_shift, tail=tail)
         self._mixing = one_of("mixing", mixing, _MIXED_LENGTH)
 
+    def bind(self, system: System) -> None:
+        super().bind(system)
+        self.acts_on = (self._values["epsilon"] > 0).any(axis=1)
+
     def _checked(self, where: str, entry: Mapping[str, Any]) -> dict[str, float]:
         values = super()._checked(where, entry)
         for name in self._names:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,7 +21,7 @@ from hpccg.forces.base import (
     key_text,
     parameter_defaults,
 )
-from hpccg.forces.pair_loop import add_pair_forces, measure_pairs, share_pairs
+from hpccg.forces.pair_loop import add_both_forces, add_pair_forces, measure_pairs, share_pairs
 from hpccg.neighbours.lists import Lists
 from hpccg.system.system import System
 
@@ -31,6 +31,8 @@ class PairForce(Force):
 
     cutoff: float
     _cutoffs: NDArray  # by type pair
+    acts_on: NDArray  # by type: False where it is known to be zero with all others
+    rider: "PairForce | None" = None  # for a Coulomb force: another, which it adds in its own pass
 
     def _formulas(self, system: System, present: NDArray) -> tuple[Formula, Formula]:
         """U(r) and -U'(r), with `_cutoffs` set. Only the type pairs that are `present` need coefficients."""
@@ -38,6 +40,7 @@ class PairForce(Force):
 
     def bind(self, system: System) -> None:
         self._types, self._counts = system.types, system.type_counts()
+        self.acts_on = np.ones(len(self._types), bool)
         energy, force = self._formulas(system, np.outer(self._counts > 0, self._counts > 0))
         self.cutoff = float(self._cutoffs.max())
         inside = self._cutoffs > R
@@ -48,25 +51,43 @@ class PairForce(Force):
                 self._programs[distance] = [Program(where(inside, part, 0), self._cutoffs.shape) for part in parts]
 
     def add_pair_forces(self, lists: Lists) -> None:
-        clusters = lists.clusters
+        clusters, rider = lists.clusters, self.rider
+        places, kinds = (clusters.x, clusters.f), (clusters.types, clusters.charges)
         for distance, pairs in lists.pairs.items():
+            if distance not in self._programs:
+                continue
             force = self._programs[distance][1]
-            add_pair_forces(force, force.numbers, clusters.x, clusters.f, clusters.notes, clusters.types, *pairs)
+            if rider and distance in rider._programs:
+                plain = rider._programs[distance][1]
+                add_both_forces(force, force.numbers, plain, plain.numbers, rider.acts_on, *places, *kinds, *pairs)
+            else:
+                add_pair_forces(force, force.numbers, *places, clusters.notes, *kinds, *pairs)
 
-    def measure(self, lists: Lists) -> NDArray:
-        sums = np.zeros(7)
-        for distance, pairs in lists.pairs.items():
+    def _measure_pairs(self, lists: Lists, distances: Iterable[int]) -> NDArray:
+        sums, clusters = np.zeros(7), lists.clusters
+        for distance in sorted(lists.pairs.keys() & self._programs.keys() & set(distances)):
             energy, force = self._programs[distance]
             measure_pairs(
-                energy, energy.numbers, force, force.numbers, lists.clusters.x, lists.clusters.types, *pairs, sums
+                energy,
+                energy.numbers,
+                force,
+                force.numbers,
+                clusters.x,
+                clusters.types,
+                clusters.charges,
+                *lists.pairs[distance],
+                sums,
             )
         return sums
+
+    def measure(self, lists: Lists) -> NDArray:
+        return self._measure_pairs(lists, range(4))
 
     def measure_each(self, lists: Lists, shares: NDArray) -> None:
         clusters = lists.clusters
         sums = np.zeros((len(clusters.particle) // W, 7, W))
-        for distance, pairs in lists.pairs.items():
-            energy, force = self._programs[distance]
+        for distance in sorted(lists.pairs.keys() & self._programs.keys()):
+            pairs, (energy, force) = lists.pairs[distance], self._programs[distance]
             share_pairs(
                 energy, energy.numbers, force, force.numbers, clusters.x, clusters.types, *pairs, sums.reshape(-1)
             )

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.compiled.cache import kernel
-from hpccg.compiled.evaluation import evaluate, finish, look_ahead
+from hpccg.compiled.evaluation import evaluate, finish, look_ahead, times_charges
 from hpccg.compiled.lanes import keep, load, splat, store, total
 from hpccg.compiled.vector import W
 from hpccg.neighbours.clusters import at
@@ -20,6 +20,7 @@ def add_pair_forces(
     f: NDArray,
     notes: NDArray,
     types: NDArray,
+    charges: NDArray,
     slots: NDArray,
     starts: NDArray,
     entries: NDArray,
@@ -40,7 +41,49 @@ def add_pair_forces(
             j, n = (entry >> 8) * (3 * W), (k - first) * (3 * W)
             dx, dy, dz = xi - load(x, j), yi - load(x, j + W), zi - load(x, j + 2 * W)
             r2 = dx * dx + dy * dy + dz * dz
-            g = keep(entry, finish(force_over_r, numbers, r2, kind, types, (entry >> 8) * W, notes, n))
+            g = finish(force_over_r, numbers, r2, kind, types, (entry >> 8) * W, notes, n)
+            g = keep(entry, times_charges(force_over_r, g, charges, slots[row], (entry >> 8) * W))
+            fx, fy, fz = fx + g * dx, fy + g * dy, fz + g * dz
+            store(f, j, load(f, j) - g * dx)
+            store(f, j + W, load(f, j + W) - g * dy)
+            store(f, j + 2 * W, load(f, j + 2 * W) - g * dz)
+        f[np.uint64(i)] += total(fx)
+        f[np.uint64(i + W)] += total(fy)
+        f[np.uint64(i + 2 * W)] += total(fz)
+
+
+@kernel
+def add_both_forces(
+    coulomb: Any,
+    coulomb_numbers: NDArray,
+    plain: Any,
+    plain_numbers: NDArray,
+    acts_on: NDArray,
+    x: NDArray,
+    f: NDArray,
+    types: NDArray,
+    charges: NDArray,
+    slots: NDArray,
+    starts: NDArray,
+    entries: NDArray,
+) -> None:
+    """The same for a Coulomb force and a plain one in one pass. The plain one `acts_on` only some types."""
+    for row in range(len(slots)):
+        i, kind = at(slots[row]), types[slots[row]]
+        xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + W)]), splat(x[np.uint64(i + 2 * W)])
+        fx = fy = fz = splat(0.0)
+        has_both = acts_on[np.uint64(kind)]
+        for k in range(starts[row], starts[row + 1]):
+            entry = np.int64(entries[np.uint64(k)])
+            j, first = (entry >> 8) * (3 * W), (entry >> 8) * W
+            dx, dy, dz = xi - load(x, j), yi - load(x, j + W), zi - load(x, j + 2 * W)
+            r2 = dx * dx + dy * dy + dz * dz
+            g = times_charges(
+                coulomb, evaluate(coulomb, coulomb_numbers, r2, 0, types, first), charges, slots[row], first
+            )
+            if has_both:
+                g = g + evaluate(plain, plain_numbers, r2, kind, types, first)
+            g = keep(entry, g)
             fx, fy, fz = fx + g * dx, fy + g * dy, fz + g * dz
             store(f, j, load(f, j) - g * dx)
             store(f, j + W, load(f, j + W) - g * dy)
@@ -58,6 +101,7 @@ def measure_pairs(
     numbers: NDArray,
     x: NDArray,
     types: NDArray,
+    charges: NDArray,
     slots: NDArray,
     starts: NDArray,
     entries: NDArray,
@@ -73,8 +117,10 @@ def measure_pairs(
             j = (entry >> 8) * (3 * W)
             dx, dy, dz = xi - load(x, j), yi - load(x, j + W), zi - load(x, j + 2 * W)
             r2 = dx * dx + dy * dy + dz * dz
-            u += keep(entry, evaluate(energy, energy_numbers, r2, kind, types, (entry >> 8) * W))
-            g = keep(entry, evaluate(force_over_r, numbers, r2, kind, types, (entry >> 8) * W))
+            first = (entry >> 8) * W
+            both = times_charges(energy, splat(1.0), charges, slots[row], first)
+            u += keep(entry, both * evaluate(energy, energy_numbers, r2, kind, types, first))
+            g = keep(entry, both * evaluate(force_over_r, numbers, r2, kind, types, first))
             xx, yy, zz = xx + g * dx * dx, yy + g * dy * dy, zz + g * dz * dz
             xy, xz, yz = xy + g * dx * dy, xz + g * dx * dz, yz + g * dy * dz
     for k, value in enumerate((u, xx, yy, zz, xy, xz, yz)):

@@ -1,7 +1,7 @@
 """Tabulated pair and bond forces, on cubic splines."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,6 +12,7 @@ from hpccg.errors import InputError, positive
 from hpccg.forces.base import by_type_pair, fingerprint
 from hpccg.forces.bond import BondForce
 from hpccg.forces.pair import PairForce
+from hpccg.forces.term import TermForce
 from hpccg.parallel.messages import log
 from hpccg.system.system import System
 
@@ -150,23 +151,51 @@ class PairTable(PairForce):
         }
 
 
-class BondTable(BondForce):
+class _TermTable(TermForce):
+    _span: ClassVar[float] = 0.0  # the degrees that a table must cover
+
+    def __init__(self, coefficients: Mapping[Any, Table]) -> None:
+        self._given = _checked_tables(coefficients)
+        for table in self._given.values() if self._span else ():
+            if table.r[0] > 1e-9 or abs(table.r[-1] - self._span) > 1e-9:
+                raise InputError(
+                    f"{table.name} runs from {table.r[0]:g} to {table.r[-1]:g}, but must run from 0 to {self._span:g} "
+                    "degrees"
+                )
+
+    def _formulas(self, system: System) -> tuple[Formula, Formula]:
+        self._tables = self._for_every_type(system, self._by_type(system, self._given), 'file = "...", keyword = "..."')
+        self._shortest, self._longest = np.array([table.r[[0, -1]] for table in self._tables]).T
+        if self._span:
+            self._longest = np.full(len(self._tables), np.inf)
+        return _splines(self._tables, np.arange(len(self._tables)))
+
+    def settings(self) -> dict[str, Any]:
+        return {"kind": self.kind, "coefficients": [_fingerprints(self._tables), self.covered.tolist()]}
+
+
+class BondTable(_TermTable, BondForce):
     """A bond force from a `Table` for each bond type. A bond that leaves its table's range ends the run."""
 
     kind = "table-bond"
 
-    def __init__(self, coefficients: Mapping[Any, Table]) -> None:
-        self._given = _checked_tables(coefficients)
-
-    def _formulas(self, system: System) -> tuple[Formula, Formula]:
-        self._tables = self._for_every_type(
-            system, self._by_bond_type(system, self._given), 'file = "...", keyword = "..."'
-        )
-        self._shortest, self._longest = np.array([table.r[[0, -1]] for table in self._tables]).T
-        return _splines(self._tables, np.arange(len(self._tables)))
-
     def describe(self) -> str:
         return "tabulated bond"
 
-    def settings(self) -> dict[str, Any]:
-        return {"kind": self.kind, "coefficients": [_fingerprints(self._tables), self.covered.tolist()]}
+
+class AngleTable(_TermTable):
+    """An angle force from a `Table` for each angle type, from 0 to 180 degrees, with its force per degree."""
+
+    kind, family, _span = "table-angle", "angles", 180.0
+
+
+class DihedralTable(_TermTable):
+    """Likewise for dihedrals, from 0 to 360 degrees with trans at 180. `read_table` with `periodic` makes one."""
+
+    kind, family, _span = "table-dihedral", "dihedrals", 360.0
+
+
+class ImproperTable(DihedralTable):
+    """Likewise, of the dihedral of an improper's four atoms."""
+
+    kind, family = "table-improper", "impropers"

@@ -121,7 +121,7 @@ def write_checkpoint(path: Path, shown_as: Path, system: System, state: dict[str
     """Each rank writes its own share. Collective."""
     comm = system.comm
     tables = [_Table(comm, "particles", dict(system.particles))]
-    described = {name: getattr(system, name) for name in _SYSTEM_FIELDS}
+    described = {name: getattr(system, name) for name in (*_SYSTEM_FIELDS, "sized_for")}
     described |= {"box": system.box.arguments(), "units": system.units.name, "types": system.types, "size": system.size}
     content = {"program": __version__, "ranks": comm.size, "system": described, "particles": tables[0].described}
     content["state"] = _with_tables(comm, state, tables)
@@ -211,7 +211,7 @@ def read_checkpoint(comm: Comm, path: Path) -> Saved:
     )
     for name in list(columns):  # one at a time, so that only one is ever held twice
         system.particles[name] = columns.pop(name)
-    for name in _SYSTEM_FIELDS:
+    for name in (*_SYSTEM_FIELDS, "sized_for"):
         setattr(system, name, described[name])
     return Saved(system, state, same_ranks)
 
@@ -238,7 +238,11 @@ def read_frames(path: Path) -> Frames:
                         yield kind, {"rows": term_rows(kind, columns.pop(kind))}
                     yield (
                         "particles",
-                        {name: values for name, values in columns.items() if name not in ("listed_at", "special")},
+                        {
+                            name: values
+                            for name, values in columns.items()
+                            if name not in ("listed_at", "special", "clusters")
+                        },
                     )
 
         yield frame, Body(chunks())

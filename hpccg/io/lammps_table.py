@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpccg.errors import InputError, suggest
 from hpccg.forces.table import Table
@@ -11,20 +12,23 @@ from hpccg.io.files import PathLike, write_text
 from hpccg.io.text import Lines, format_rows, shown
 from hpccg.parallel.launch import as_comm
 
-_OPTIONS = {"N": 1, "R": 2, "RSQ": 2, "BITMAP": 2, "FPRIME": 2, "FP": 2, "EQ": 1}
+_OPTIONS = {"N": 1, "R": 2, "RSQ": 2, "BITMAP": 2, "FPRIME": 2, "FP": 2, "EQ": 1, "DEGREES": 0, "RADIANS": 0, "NOF": 0}
 
 
-def read_table(file: PathLike, keyword: str | None = None, *, comm: Any = None) -> Table:
-    """The section `keyword` of a LAMMPS pair or bond table. A file with one section needs no keyword. Collective."""
-    return as_comm(comm).on_root(lambda: _read(Path(file), keyword))
+def read_table(file: PathLike, keyword: str | None = None, *, periodic: bool = False, comm: Any = None) -> Table:
+    """The section `keyword` of a LAMMPS table. A file with one section needs no keyword. Collective.
+
+    A table of dihedrals is `periodic`, and comes back from 0 to 360 degrees.
+    """
+    return as_comm(comm).on_root(lambda: _read(Path(file), keyword, periodic))
 
 
-def _read(path: Path, keyword: str | None) -> Table:
+def _read(path: Path, keyword: str | None, periodic: bool) -> Table:
     tables = {}
     with Lines(path) as lines:
         while keyword not in tables and (line := lines.next_content()):
             name = line.split("#")[0].split()[0]
-            tables[name] = _section(lines, name, parse=keyword in (None, name))
+            tables[name] = _section(lines, name, keyword in (None, name), periodic)
     table = tables.get(keyword or "") or (next(iter(tables.values())) if keyword is None and len(tables) == 1 else None)
     if not tables:
         raise InputError(f"{path} holds no table. Check the name of the file.")
@@ -34,7 +38,7 @@ def _read(path: Path, keyword: str | None) -> Table:
     return table
 
 
-def _section(lines: Lines, name: str, parse: bool) -> Table | None:
+def _section(lines: Lines, name: str, parse: bool, periodic: bool) -> Table | None:
     line = lines.require_content(f"the size of {name}")
     words, options = line.split("#")[0].upper().split(), {}
     while words and words[0] in _OPTIONS:
@@ -48,25 +52,47 @@ def _section(lines: Lines, name: str, parse: bool) -> Table | None:
             f"expected 'N <points> [R <first> <last>]' after the keyword {shown(name)}, but found {shown(line)}"
         )
     points = options["N"][0]
-    layout = [("index", None), ("r", float), ("energy", float), ("force", float)]
+    layout = [("index", None), ("r", float), ("energy", float), ("force", float)][: 4 - ("NOF" in options)]
     parts = [rows.parse(layout) for rows in lines.rows(points, f"points of {name}") if parse]
     if not parse:
         return None
     if "BITMAP" in options:
         raise lines.error(f"{name} is a BITMAP table, which is not read. Write it with R or RSQ spacing.")
-    r, energy, force = (np.concatenate([part[column] for part in parts]) for column in ("r", "energy", "force"))
+    r, energy, *forces = (np.concatenate([part[column] for part in parts]) for column, _ in layout[1:])
     label = f"the table {name} in {lines.path}"
+    if periodic:
+        return _round_the_circle(r * (180 / np.pi if "RADIANS" in options else 1.0), energy, label)
+    if not forces:
+        raise lines.error(f"{name} has no forces (NOF), which only a table of dihedrals may lack")
+    force = forces[0]
     if "R" in options or "RSQ" in options:  # as in LAMMPS, these override the listed distances
         low, high = options.get("R") or options["RSQ"]
         r = np.linspace(low, high, points) if "R" in options else np.sqrt(np.linspace(low * low, high * high, points))
     return Table(r, energy, force, options.get("FPRIME") or options.get("FP"), label)
 
 
-def table_text(table: Table, keyword: str, units: str | None = None, bond: bool = False) -> str:
+def _round_the_circle(degrees: NDArray, energy: NDArray, label: str) -> Table:
+    """The force is the slope of the periodic spline through the energies, so that it does no work round the circle."""
+    from scipy.interpolate import CubicSpline
+
+    if (np.diff(degrees) <= 0).any() or np.ptp(degrees) > 360 + 1e-6:
+        raise InputError(f"{label}: the angles must increase, and span no more than one turn")
+    kept = degrees < degrees[0] + 360 - 1e-6
+    curve = CubicSpline(
+        np.append(degrees[kept], degrees[0] + 360), np.append(energy[kept], energy[0]), bc_type="periodic"
+    )
+    grid = np.linspace(0.0, 360.0, max(4 * kept.sum(), 1440) + 1)
+    return Table(grid, curve(grid), -curve(grid, 1), -curve(grid[[0, -1]], 2), label)
+
+
+def table_text(table: Table, keyword: str, units: str | None = None, family: str = "pairs") -> str:
     even = np.allclose(np.diff(table.r), np.diff(table.r).mean(), rtol=1e-9, atol=0)
-    spacing = f" R {float(table.r[0])} {float(table.r[-1])}" * (even and not bond)
-    head = f"# {f'UNITS: {units} ' * bool(units)}index, r, energy, force\n\n{keyword}\nN {len(table.r)}{spacing}\n\n"
-    return head + format_rows(np.arange(1, len(table.r) + 1), table.r, table.energy, table.force)
+    options = f" R {float(table.r[0])} {float(table.r[-1])}" * (even and family == "pairs")
+    count = len(table.r)
+    if family in ("dihedrals", "impropers"):  # LAMMPS wants less than a full turn
+        count, options = count - 1, " DEGREES"
+    head = f"# {f'UNITS: {units} ' * bool(units)}index, r, energy, force\n\n{keyword}\nN {count}{options}\n\n"
+    return head + format_rows(np.arange(1, count + 1), table.r[:count], table.energy[:count], table.force[:count])
 
 
 def write_table(table: Table, file: PathLike, keyword: str, *, comm: Any = None) -> None:

@@ -71,14 +71,16 @@ class ThermoLog(OutputFile):
 
     Args:
         file: the path.
+        with_volume: adds that as a last column.
         overwrite: replace a file that is already there.
     """
 
     COLUMNS = ("temperature", "kinetic", "potential", "total", "pressure")
     TAIL_BYTES = 256
 
-    def __init__(self, file: PathLike, *, overwrite: bool = False) -> None:
+    def __init__(self, file: PathLike, *, with_volume: bool = False, overwrite: bool = False) -> None:
         super().__init__(file, overwrite)
+        self._with_volume = with_volume
 
     def _tail(self, size: int) -> int:
         with open(self.path, "rb") as file:
@@ -98,7 +100,9 @@ class ThermoLog(OutputFile):
 
     def _open(self, state: dict[str, Any] | None) -> None:
         if state is None:
-            self._append("step", "time", *self.COLUMNS)
+            self._append("step", "time", *self.COLUMNS, *["volume"] * self._with_volume)
+        else:
+            self._with_volume = state["with_volume"]
 
     def observe(self, frame: System) -> None:
         if frame.thermo is None:
@@ -107,7 +111,12 @@ class ThermoLog(OutputFile):
             )
         self.start(frame.comm, restart=False)
         thermo = frame.thermo()
-        self._append(frame.step, frame.time, *(getattr(thermo, name) for name in self.COLUMNS))
+        self._append(
+            frame.step,
+            frame.time,
+            *(getattr(thermo, name) for name in self.COLUMNS),
+            *[frame.box.volume] * self._with_volume,
+        )
 
     def _checkpoint(self) -> dict[str, Any]:
         def mark() -> dict[str, Any]:
@@ -116,6 +125,6 @@ class ThermoLog(OutputFile):
             with writing(self.path):
                 sync(self.path)
                 size = self.path.stat().st_size
-                return {"size": size, "tail": self._tail(size)}
+                return {"size": size, "tail": self._tail(size), "with_volume": self._with_volume}
 
         return self._comm.on_root(mark)

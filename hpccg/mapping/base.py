@@ -1,5 +1,6 @@
 """The interface of a mapping, and the one that changes nothing."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -55,41 +56,34 @@ class Mapping:
 
 
 class IdentityMapping(Mapping):
-    """Each particle is a site, with its own type name, bonds and 1-2, 1-3 and 1-4 weights."""
+    """Each particle is a site, with its own type name, charge, terms and 1-2, 1-3 and 1-4 weights."""
 
     kind = "identity"
 
     def _plan(self, system: System) -> None:
-        self._chosen = self._chosen_types(system)
-        self._bonds = None
-        if system.count_terms("bonds"):
-            rows = system.terms("bonds")
-            members = take({"id": system.particles["id"]}, self._chosen[system.particles["type"]])
-            sites = System(system.comm, system.box, system.units, [], members)
-            rows = rows[
-                Directory(system.comm, members["id"], {}).look_up(rows[:, 1:].ravel())[1].reshape(-1, 2).all(axis=1)
-            ]
-            used = system.comm.sum(np.bincount(rows[:, 0], minlength=len(system.term_types["bonds"]))) > 0
+        comm, self._chosen = system.comm, self._chosen_types(system)
+        members = take({"id": system.particles["id"]}, self._chosen[system.particles["type"]])
+        sites, directory = System(comm, system.box, system.units, [], members), Directory(comm, members["id"], {})
+        for family, names in system.term_types.items():
+            rows = system.terms(family)
+            rows = rows[directory.look_up(rows[:, 1:].ravel())[1].reshape(rows[:, 1:].shape).all(axis=1)]
+            used = comm.sum(np.bincount(rows[:, 0], minlength=len(names))) > 0
             if used.any():
-                self._bond_types = [name for name, kept in zip(system.term_types["bonds"], used, strict=True) if kept]
-                sites.set_terms(
-                    "bonds", self._bond_types, np.column_stack([np.cumsum(used)[rows[:, 0]] - 1, rows[:, 1:]])
-                )
-                self._bonds = Directory(system.comm, members["id"], {"bonds": sites.particles["bonds"]})
+                kept = list(itertools.compress(names, used))
+                sites.set_terms(family, kept, np.column_stack([np.cumsum(used)[rows[:, 0]] - 1, rows[:, 1:]]))
+        self._term_types = sites.term_types
+        self._terms = Directory(comm, members["id"], {family: sites.particles[family] for family in sites.term_types})
 
     def _apply(self, frame: System) -> System:
-        names = ("id", "type", "position", "image", "velocity", "force", "mass", "molecule")
+        names = ("id", "type", "position", "image", "velocity", "force", "mass", "molecule", "charge")
         columns = take(
             {name: frame.particles[name] for name in names if name in frame.particles},
             self._chosen[frame.particles["type"]],
         )
         columns["type"] = np.cumsum(self._chosen)[columns["type"]] - 1
         sites = frame.with_columns(columns)
-        sites.types, sites.coefficients = (
-            [name for name, kept in zip(frame.types, self._chosen, strict=True) if kept],
-            {},
-        )
-        if self._bonds:
-            sites.particles["bonds"] = self._bonds.look_up(columns["id"])[0]["bonds"]
-            sites.term_types["bonds"] = self._bond_types
+        sites.types, sites.coefficients = list(itertools.compress(frame.types, self._chosen)), {}
+        if self._term_types:
+            sites.particles.update(self._terms.look_up(columns["id"])[0])
+            sites.term_types = dict(self._term_types)
         return sites

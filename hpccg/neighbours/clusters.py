@@ -126,7 +126,7 @@ class Clusters:
 
     def __init__(self, dimensions: int) -> None:
         self.axes = np.array([0, 1, 2] if dimensions == 3 else [0, 2, 1])
-        self._dimensions = dimensions
+        self._dimensions, self.charges = dimensions, np.zeros(0)  # by slot, for the forces that need them
         self._x = self._f = self.notes = aligned_zeros(0)  # `notes` is scratch for one row of a pair list
 
     def _lay_grid(self, position: NDArray, owned: int, reach: float) -> list[int]:

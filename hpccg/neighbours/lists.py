@@ -1,23 +1,30 @@
 """Everything that forces need to find their partners, kept valid while the particles move."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hpccg.neighbours.bonds import BondList, halo_with_bonds, require_nearest_images
 from hpccg.neighbours.clusters import Clusters
 from hpccg.neighbours.domain import Domain
-from hpccg.neighbours.pairs import PairList, PairSearch, separate_bonded
+from hpccg.neighbours.pairs import Neighbours, PairList, PairSearch, flattened, separate_bonded
+from hpccg.neighbours.terms import TermList, halo_with_terms, no_terms, require_nearest_images
 from hpccg.system.system import System
 from hpccg.system.topology import special_neighbours
 
 BUILDS_PER_SORT = 16
 
 
-def attach_special(system: System) -> None:
+def special_depth(system: System, with_charges: bool) -> int:
+    """How many bonds apart the last neighbours with a weight other than 1 are."""
+    weights = [system.special["lj"], *[system.special["coulomb"]] * with_charges]
+    return max((k + 1 for each in weights for k, weight in enumerate(each) if weight != 1), default=0)
+
+
+def attach_special(system: System, with_charges: bool = False) -> None:
     """Store the bonded neighbours whose pair forces are weighted, as the column `special`. Collective."""
-    depth = max((k + 1 for k, weight in enumerate(system.special["lj"]) if weight != 1), default=0)
+    depth = special_depth(system, with_charges)
     system.particles.pop("special", None)
     if depth and system.count_terms("bonds"):
         system.particles["special"] = special_neighbours(
@@ -26,29 +33,57 @@ def attach_special(system: System) -> None:
 
 
 class Lists:
-    """The halo, clusters, pairs and bonds of a system. They hold until a particle has moved by half the `skin`.
+    """The halo, clusters, pairs and terms of a system. They hold until a particle has moved by half the `skin`.
 
-    The column `listed_at` has the positions of the last build. `pairs` has the ordinary pairs under 0, and under 1, 2
-    and 3 the bonded neighbours with a weight other than 0. `position` and `force` include the ghost rows.
+    The column `listed_at` has the positions of the last build. `position` and `force` include the ghost rows.
+
+    Args:
+        families: the columns of terms, such as "bonds", to list in `terms`.
+        both_ways: list in `pairs` every neighbour of every owned particle, and not each pair once.
+        with_charges: give the clusters their charges.
+        around: list in `neighbours` all that are this close to each owned particle.
+
+    Attributes:
+        pairs: the ordinary pairs under 0, and under 1, 2 and 3 the bonded neighbours that feel any pair force.
     """
 
-    def __init__(self, system: System, cutoff: float, skin: float, with_bonds: bool, both_ways: bool = False) -> None:
+    def __init__(
+        self,
+        system: System,
+        cutoff: float,
+        skin: float,
+        families: Sequence[str] = (),
+        *,
+        both_ways: bool = False,
+        with_charges: bool = False,
+        around: float = 0.0,
+    ) -> None:
         self.system, self.skin = system, skin
-        self.reach = cutoff + skin if cutoff else 0.0
-        self.with_bonds, self._both_ways = with_bonds and "bonds" in system.particles, both_ways
+        self.reach, self._around = (length + skin if length else 0.0 for length in (cutoff, around))
+        self._families = [family for family in families if family in system.particles]
+        self._both_ways, self._with_charges = both_ways, with_charges
         self.domain = Domain(system)
-        self.clusters = Clusters(system.box.dimensions)
+        self.clusters, self._near_clusters = Clusters(system.box.dimensions), Clusters(system.box.dimensions)
         self.pairs: dict[int, PairList] = {}
-        self.bonds = BondList(np.empty((0, 2), np.uint32), np.empty(0, np.int32))
-        self.width, self.longest_bond, self.builds = self.reach, 0.0, 0
-        self._search = PairSearch()
+        self.terms: dict[str, TermList] = {}
+        self.width, self.longest_span, self.builds = self.reach, 0.0, 0
+        self._search, self._near_search = PairSearch(), PairSearch()
         self.position: NDArray
         self.force: NDArray
+        self.neighbours: Neighbours
+
+    @property
+    def bonds(self) -> TermList:
+        return self.terms.get("bonds") or no_terms(2)
 
     def rebuild(self, moved: float | None = None) -> None:
         """Migrate, and build everything anew. No particle has `moved` further since the last build. Collective."""
         particles = self.system.particles
-        if moved is not None and self.with_bonds and self.longest_bond + 2 * self.skin > self.system.box.half_width:
+        if (
+            moved is not None
+            and "bonds" in self.terms
+            and self.longest_span + 2 * self.skin > self.system.box.half_width
+        ):
             self.domain.halo.send_positions()
             require_nearest_images(self.system, self.bonds, self.bond_vectors())
         if self.builds % BUILDS_PER_SORT == 1 and self.reach and moved is not None:
@@ -56,36 +91,47 @@ class Lists:
         self.domain.migrate(moved)
         self.builds += 1
         # A coarse ladder of widths, so that the domains in reach are seldom worked out again.
-        bond_width = 1.1 ** np.ceil(np.log(self.longest_bond + self.skin) / np.log(1.1)) if self.longest_bond else 0.0
-        self._build(max(self.reach, float(bond_width)))
+        span = 1.1 ** np.ceil(np.log(self.longest_span + self.skin) / np.log(1.1)) if self.longest_span else 0.0
+        self._build(max(self.reach, self._around, float(span)))
         if self.skin:
             particles["listed_at"] = particles["position"]
 
     def _build(self, width: float) -> None:
-        system, particles = self.system, self.system.particles
-        if self.with_bonds:
-            self.bonds, self.width, self.longest_bond = halo_with_bonds(self.domain, width)
+        particles = self.system.particles
+        if self._families:
+            self.terms, self.width, self.longest_span = halo_with_terms(self.domain, width, self._families)
         else:
-            self.domain.build_halo(width, self._both_ways)
-        self.position = particles.with_ghosts("position")
+            self.width = width
+            self.domain.build_halo(width, self._both_ways or self._around > 0)
+        self.position, types = particles.with_ghosts("position"), particles.with_ghosts("type")
         if "force" in particles:
             self.force = particles.with_ghosts("force")
         if self.reach:
-            included = self.domain.halo.upper | self._both_ways
-            self.clusters.build(self.position, particles.with_ghosts("type"), particles.count, included, self.reach)
+            self.clusters.build(
+                self.position, types, particles.count, self.domain.halo.upper | self._both_ways, self.reach
+            )
             self.pairs = {0: self._search.find(self.clusters, particles.count, self.reach, self._both_ways)}
             if "special" in particles:
-                weights = system.special["lj"]
-                kept = [k + 1 for k in range(3) if weights[k] and min(weights[k:]) < 1]
-                self.pairs |= separate_bonded(
-                    self.pairs[0],
-                    self.clusters,
-                    particles.with_ghosts("id"),
-                    particles["special"],
-                    kept,
-                    system.box,
-                    self.reach,
-                )
+                self._separate_bonded()
+        if self._with_charges:
+            self.domain.halo.forward(charges := particles.with_ghosts("charge"))
+            self.clusters.charges = charges.take(self.clusters.particle)
+        if self._around:
+            near = self._near_clusters
+            near.build(self.position, types, particles.count, np.ones(particles.ghosts, bool), self._around)
+            self.neighbours = flattened(
+                self._near_search.find(near, particles.count, self._around, True), near, particles.count
+            )
+
+    def _separate_bonded(self) -> None:
+        system, particles = self.system, self.system.particles
+        distances = range(1, special_depth(system, self._with_charges) + 1)
+        # A mesh sum includes even the excluded pairs, and so these must be corrected.
+        kept = [distance for distance in distances if self._with_charges or system.special["lj"][distance - 1]]
+        ids = particles.with_ghosts("id")
+        self.pairs |= separate_bonded(
+            self.pairs[0], self.clusters, ids, particles["special"], kept, system.box, self.reach
+        )
 
     def refresh(self) -> None:
         """Bring ghosts and clusters up to the owners' positions. Collective."""
@@ -94,7 +140,8 @@ class Lists:
             self.clusters.load_positions(self.position)
 
     def bond_vectors(self) -> NDArray:
-        return self.position.take(self.bonds.ends[:, 0], axis=0) - self.position.take(self.bonds.ends[:, 1], axis=0)
+        ends = self.bonds.members
+        return self.position.take(ends[:, 0], axis=0) - self.position.take(ends[:, 1], axis=0)
 
     def state(self) -> dict[str, Any]:
         return {"width": self.width, "builds": self.builds, "skin": self.skin}

@@ -222,3 +222,43 @@ def separate_bonded(
         rows = taken[:count][taken[:count, 2] == distance]
         lists[distance] = PairList(rows[:, 0].astype(np.uint32), np.arange(len(rows) + 1), rows[:, 1].astype(np.uint32))
     return lists
+
+
+class Neighbours(NamedTuple):
+    """Owned particle i has the partners[first[i] : last[i]], which are rows of the columns with ghosts."""
+
+    first: NDArray
+    last: NDArray
+    partners: NDArray
+
+
+@kernel
+def _expand(
+    particle: NDArray,
+    slots: NDArray,
+    starts: NDArray,
+    entries: NDArray,
+    first: NDArray,
+    last: NDArray,
+    partners: NDArray,
+) -> None:
+    count = 0
+    for row in range(len(slots)):
+        i = particle[slots[row]]
+        if row == 0 or slots[row] != slots[row - 1]:
+            first[i] = count
+        for k in range(starts[row], starts[row + 1]):
+            entry = np.int64(entries[np.uint64(k)])
+            bits = entry & 0xFF
+            while bits:
+                partners[np.uint64(count)] = particle[np.uint64((entry >> 8) * W + lowest_bit(bits))]
+                count += 1
+                bits &= bits - 1
+        last[i] = count
+
+
+def flattened(pairs: PairList, clusters: Clusters, owned: int) -> Neighbours:
+    first, last = np.zeros((2, owned), np.int64)
+    found = Neighbours(first, last, np.empty(W * len(pairs.entries), np.uint32))
+    _expand(clusters.particle, *pairs, *found)
+    return found

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.compiled.cache import kernel
-from hpccg.errors import InputError, SimulationError, positive, suggest, whole
+from hpccg.errors import InputError, SimulationError, one_of, positive, suggest, whole
+from hpccg.neighbours.geometry import coordinates
 from hpccg.observe.base import Accumulator, add_to_blocks, block_mean
 from hpccg.observe.surroundings import Surroundings
 from hpccg.system.system import System
@@ -35,7 +36,7 @@ def ball_volume(r: Any, dimensions: int) -> Any:
     return math.pi * r**2 if dimensions == 2 else 4 / 3 * math.pi * r**3
 
 
-class _Histogram(Accumulator):
+class Histogram(Accumulator):
     def __init__(self, cutoff: float, bins: int) -> None:
         self.cutoff, self.bins = positive("cutoff", cutoff), whole("bins", bins)
         self.edges = np.linspace(0.0, cutoff, bins + 1)
@@ -57,7 +58,7 @@ class _Histogram(Accumulator):
         return {"cutoff": self.cutoff, "bins": self.bins}
 
 
-class RDF(_Histogram):
+class RDF(Histogram):
     """g(r) for each pair of types, in `bins` bins up to `cutoff`, whose centres are `r`. Bonded pairs count too.
 
     It is normalised by N_A N_B pairs, or N (N - 1) / 2 within one type, so an ideal gas gives 1. The cutoff may not
@@ -105,26 +106,43 @@ class RDF(_Histogram):
         return self.sums["ideal"][self._index(a), self._index(b)]
 
 
-class BondLengths(_Histogram):
-    """The probability density of each bond type's length. Bonds past `cutoff` count in the norm alone."""
-
-    def __init__(self, cutoff: float, bins: int = 100) -> None:
+class _TermHistogram(Histogram):
+    def __init__(self, family: str, cutoff: float, bins: int) -> None:
         super().__init__(cutoff, bins)
-        self._surroundings = Surroundings(0.0, bonds=True)
+        self._family, self._surroundings = family, Surroundings(0.0, [family])
 
     def observe(self, frame: System) -> None:
+        if self._family not in frame.term_types:
+            raise InputError(f"{type(self).__name__}: the frames have no {self._family}")
         lists = self._surroundings.find(frame)
-        lengths = np.linalg.norm(lists.bond_vectors(), axis=1)
-        names = self.sums["types"] = frame.term_types["bonds"]
-        place = lists.bonds.kinds[: len(lengths)] * (self.bins + 1) + np.minimum(
-            lengths * self.bins / self.cutoff, self.bins
+        terms, names = lists.terms[self._family], frame.term_types[self._family]
+        values = coordinates(lists.position, terms)[0][: len(terms.members)] * (1 - 1e-15)
+        place = terms.kinds[: len(values)] * (self.bins + 1) + np.minimum(
+            values * self.bins / self.cutoff, self.bins
         ).astype(int)
         counts = frame.comm.sum(np.bincount(place, minlength=len(names) * (self.bins + 1))).reshape(len(names), -1)
         add_to_blocks(
             self.sums, counts[:, :-1] / np.maximum(counts.sum(axis=1, keepdims=True), 1) * self.bins / self.cutoff
         )
+        self.sums["types"] = names
 
     def result(self, name: str | None = None) -> tuple[NDArray, NDArray]:
+        """For this type of term, with its standard error."""
         index = self._index(name)
         mean, error = block_mean(self.sums)
         return mean[index], error[index]
+
+
+class BondLengths(_TermHistogram):
+    """The probability density of each bond type's length. Bonds past `cutoff` count in the norm alone."""
+
+    def __init__(self, cutoff: float, bins: int = 100) -> None:
+        super().__init__("bonds", cutoff, bins)
+
+
+class TermAngles(_TermHistogram):
+    """The probability density of each type of the "angles", "dihedrals" or "impropers", at the degrees `r`."""
+
+    def __init__(self, family: str = "angles", bins: int = 90) -> None:
+        one_of("family", family, ("angles", "dihedrals", "impropers"))
+        super().__init__(family, 180.0 if family == "angles" else 360.0, bins)

@@ -20,7 +20,11 @@ def replicate(system: System, counts: Sequence[int]) -> System:
         raise InputError(f"replicate needs a count for each of the {box.dimensions} axes, not {list(counts)}")
     shape = np.array([whole("replicate", count) for count in (*counts, 1)[:3]])
     require_room(comm, system.size * int(np.prod(shape.astype(object))), "replicate")
-    columns = {name: values.copy() for name, values in system.particles.items() if name not in ("special", "listed_at")}
+    columns = {
+        name: values.copy()
+        for name, values in system.particles.items()
+        if name not in ("special", "listed_at", "clusters")
+    }
     columns.setdefault("image", np.zeros((system.particles.count, 3), np.int32))
     if "molecule" in columns:
         members = sort_rows(

@@ -15,7 +15,7 @@ from hpccg.parallel.launch import as_comm
 from hpccg.parallel.tables import Directory, concatenate, smallest, take
 from hpccg.system.box import Box
 from hpccg.system.particles import Particles
-from hpccg.system.topology import attach_terms, term_rows
+from hpccg.system.topology import ATOMS_IN_TERM, attach_terms, term_rows
 from hpccg.system.units import Units, units_named
 
 COLUMN_TYPES = {"id": np.int64, "type": np.int32, "molecule": np.int64, "image": np.int32}
@@ -58,6 +58,9 @@ class System:
         self.step, self.time = 0, 0.0
         self.images_known = "image" in columns  # else the flags only count crossings since the start of a run
         self.is_live = False  # from a run, whose flags count every crossing
+        self.is_copy = False  # made for one analysis, so warnings about it would repeat
+        self.sized_for: list[float] | None = None  # the box lengths that a mesh is chosen for, while the box breathes
+        self.freedoms: NDArray | None = None  # by type, if a simulation has frozen or constrained some
         self.term_types: dict[str, list[str]] = {}  # the type names of "bonds", "angles", ...
         self.coefficients: dict[str, dict[str, Any]] = {}  # a data file's Coeffs sections: style and rows of text
         self.special = {"lj": [0.0, 0.0, 0.0], "coulomb": [0.0, 0.0, 0.0]}
@@ -74,15 +77,22 @@ class System:
         velocity: ArrayLike | None = None,
         mass: ArrayLike | None = None,
         molecule: ArrayLike | None = None,
+        charge: ArrayLike | None = None,
         bonds: ArrayLike | None = None,
         bond_types: Sequence[str] | None = None,
+        angles: ArrayLike | None = None,
+        angle_types: Sequence[str] | None = None,
+        dihedrals: ArrayLike | None = None,
+        dihedral_types: Sequence[str] | None = None,
+        impropers: ArrayLike | None = None,
+        improper_types: Sequence[str] | None = None,
         units: str = "lj",
         comm: Any = None,
     ) -> "System":
         """A small system from arrays that every rank holds alike. Collective.
 
-        The particles get the ids 1, 2, ..., and `bonds` lists pairs of ids. `types` and `bond_types` give a name for
-        each particle and bond, and default to "1".
+        The particles get the ids 1, 2, ..., and `bonds`, `angles` and the rest list rows of ids. `types`, `bond_types`
+        and the rest give a name for each particle or term, and default to "1".
         """
         ranks = as_comm(comm)
         count = len(np.asarray(position))
@@ -94,17 +104,21 @@ class System:
                 if vectors.ndim != 2 or vectors.shape[1] not in (box.dimensions, 3):
                     raise InputError(f"{name} must have the shape (particles, {box.dimensions}), not {vectors.shape}")
                 columns[name] = np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
-        for name, values, kind in (("mass", mass, float), ("molecule", molecule, int)):
+        for name, values, kind in (("mass", mass, float), ("molecule", molecule, int), ("charge", charge, float)):
             if values is not None:
                 columns[name] = np.full(count, values, kind) if np.ndim(values) == 0 else np.asarray(values, kind)
         for name, values in columns.items():
             if len(values) != count:
                 raise InputError(f"{name} has {len(values)} entries for {count} positions")
         system = cls(ranks, box, units_named(units), names, take(columns, np.arange(ranks.rank, count, ranks.size)))
-        if bonds is not None:
-            pairs = np.asarray(bonds, np.int64).reshape(-1, 2)
-            names, kinds = index_names(["1"] * len(pairs) if bond_types is None else bond_types)
-            system.set_terms("bonds", names, np.column_stack([kinds, pairs])[ranks.rank :: ranks.size])
+        given = (bonds, bond_types), (angles, angle_types), (dihedrals, dihedral_types), (impropers, improper_types)
+        for (family, width), (ids, labels) in zip(ATOMS_IN_TERM.items(), given, strict=True):
+            if ids is not None and np.size(ids):
+                rows = np.asarray(ids, np.int64).reshape(-1, width)
+                names, kinds = index_names(["1"] * len(rows) if labels is None else labels)
+                if len(kinds) != len(rows):
+                    raise InputError(f"{family[:-1]}_types has {len(kinds)} entries for {len(rows)} {family}")
+                system.set_terms(family, names, np.column_stack([kinds, rows])[ranks.rank :: ranks.size])
         return system
 
     @property

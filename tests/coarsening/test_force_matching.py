@@ -3,7 +3,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 import hpccg
-from hpccg.fit.basis import Basis
+from hpccg.compiled.basis import Basis
 
 from support import reference
 from support.systems import ALONE, MIXTURE, bead_spring, jittered, liquid, lj, melt, mixture
@@ -37,9 +37,9 @@ def test_the_identity_mapping_gives_back_the_forces_of_a_mixture(comm):
     )
     for name, entry in MIXTURE.items():
         pair = tuple(name.split("-"))
-        assert model.trusted[pair][0] < 0.93 * entry["sigma"] and model.trusted[pair][1] == 2.5
+        assert model.pairs[pair].trusted[0] < 0.93 * entry["sigma"] and model.pairs[pair].trusted[1] == 2.5
         assert_within_one_percent(
-            model.pairs[pair], model.trusted[pair], lambda r, entry=entry: reference.lennard_jones(r, **entry)[1]
+            model.pairs[pair], model.pairs[pair].trusted, lambda r, entry=entry: reference.lennard_jones(r, **entry)[1]
         )
     assert model.explained > 0.99999
 
@@ -49,8 +49,12 @@ def test_pairs_and_bonds_are_fitted_together_with_exclusions(comm):
     system = melt(comm)
     system.set_special(lj=[0, 0.5, 1])
     model = fitted_during_a_run(system, forces, hpccg.ForceMatching(2.0, 0.02))
-    assert_within_one_percent(model.pairs["1", "1"], model.trusted["1", "1"], lambda r: reference.lennard_jones(r)[1])
-    np.testing.assert_allclose(model.bonds["1"](np.linspace(0.85, 1.15))[1], -200 * np.linspace(-0.15, 0.15), atol=0.01)
+    assert_within_one_percent(
+        model.pairs["1", "1"], model.pairs["1", "1"].trusted, lambda r: reference.lennard_jones(r)[1]
+    )
+    np.testing.assert_allclose(
+        model.terms["bonds"]["1"](np.linspace(0.85, 1.15))[1], -200 * np.linspace(-0.15, 0.15), atol=0.01
+    )
 
 
 @pytest.mark.parametrize("degree, lengths", [(0, [6.7] * 3), (1, [12.0, 9.0]), (5, [3.4, 4.5, 9.0])])
@@ -92,7 +96,9 @@ def test_the_model_is_the_same_on_any_ranks_and_from_a_file(comm, folder):
     first, *others = (fit.solve(1.0) for fit in (*live, filed))
     for model in others:
         np.testing.assert_allclose(model.pairs["1", "1"].force, first.pairs["1", "1"].force, rtol=1e-6, atol=1e-7)
-        np.testing.assert_allclose(model.bonds["1"].force, first.bonds["1"].force, rtol=1e-6, atol=1e-7)
+        np.testing.assert_allclose(
+            model.terms["bonds"]["1"].force, first.terms["bonds"]["1"].force, rtol=1e-6, atol=1e-7
+        )
 
 
 def test_five_frames_from_r_0_with_a_pair_that_never_meets_give_a_model_that_runs(comm):
@@ -103,7 +109,7 @@ def test_five_frames_from_r_0_with_a_pair_that_never_meets_give_a_model_that_run
     )
     assert "pair A-B was never seen between 0 and 2.5" in " ".join(model.warnings)
     for pair, table in model.pairs.items():
-        core = table.r < model.trusted[pair][0]
+        core = table.r < model.pairs[pair].trusted[0]
         assert (table.force[core] > 0).all() and (np.diff(table.force[core]) < 0).all() and table.energy[0] > 20
     system.draw_velocities(1.0)
     simulation = hpccg.Simulation(system, model.forces(), dt=0.003, thermostat=hpccg.Langevin(1.0, 1.0))
@@ -126,7 +132,7 @@ def test_one_far_outlier_among_10000_bonds_leaves_an_even_restoring_table(comm, 
     system.particles["force"] = np.stack([-pull, pull], axis=1).reshape(-1, 3)[system.particles["id"] - 1]
     fit = hpccg.ForceMatching(1.0, 0.5)
     fit.observe(system)
-    table = fit.solve(1.0).bonds["1"]
+    table = fit.solve(1.0).terms["bonds"]["1"]
     np.testing.assert_allclose(np.diff(table.r), table.r[0])
     assert (table.force * np.sign(1 - table.r) > 0)[np.abs(table.r - 1) > 0.02].all()
     np.testing.assert_allclose(table([0.9, 1.1])[1], [20, -20], atol=2)

@@ -42,7 +42,7 @@ def test_the_dimer_of_ms_cg_gives_its_spring():
     fit = trajectory.observe(hpccg.ForceMatching(2.0, 0.5))
     trajectory.run()
     r, force, _ = np.loadtxt(public("fm/mscg_bond/reference_bond.dat")).T
-    np.testing.assert_allclose(fit.solve(300.0).bonds["1"](r)[1], force, atol=0.01)
+    np.testing.assert_allclose(fit.solve(300.0).terms["bonds"]["1"](r)[1], force, atol=0.01)
 
 
 def test_the_water_frame_maps_to_the_sites_and_forces_of_votca(comm, folder):

@@ -177,7 +177,8 @@ def test_the_dynamics_comes_from_a_file_as_from_its_run(folder):
         folder / "live",
     )
     cli("convert", folder / "live" / "run.h5md", folder / "run.dump")
-    case = '[coarsen]\ntrajectory = "run.dump"\nframes.start = 30\nmapping = { kind = "groups", size = 2 }\ncheck.steps = 0\ntemperature = 1\n'
+    case = '[coarsen]\ntrajectory = "run.dump"\nframes.start = 30\n'
+    case += 'mapping = { kind = "groups", size = 2 }\ncheck.steps = 0\ntemperature = 1\n'
     case += 'dynamics = { method = "gle", length = 0.12, terms = 1 }\n'
     assert "dynamics.dt" in cli("coarsen", save(folder / "file.toml", case), "--out", folder / "file", expect=2).err
     cli("coarsen", save(folder / "file.toml", case.replace("terms", "dt = 0.004, terms")), "--out", folder / "file")

@@ -72,7 +72,7 @@ def steady(field, steps, **options):
 @pytest.mark.serial
 def test_a_steady_temperature_field_has_its_temperatures_even_pressure_and_a_closed_heat_balance():
     """Linear shapes miss their targets, as -κ ∇²T = q with q piecewise linear shows: by 5/6 of the amplitude."""
-    profile = steady(hpccg.TemperatureField("linear", [10, 30], [1.5, 1.0]), 120_000, velocity_bins=40)
+    profile = steady(hpccg.TemperatureField("linear", [10, 30], [1.5, 1.0]), 170_000, velocity_bins=40)
     for name in ("temperature", "maxwell_temperature"):
         value, error = profile.result(name)
         amplitude, spread = np.mean(value[5] - value[15]) / 2, np.hypot(error[5], error[15]).max() / 2

@@ -1,0 +1,129 @@
+"""A model as a LAMMPS input, which says what it had to leave out."""
+
+import re
+
+from hpccg.dynamics.gle import GLE
+from hpccg.dynamics.thermostats import Thermostat
+from hpccg.fit.model import Model
+from hpccg.forces.coulomb import Coulomb
+from hpccg.forces.field import default_skin
+from hpccg.io.lammps_data import are_labels, atom_style, type_numbers
+from hpccg.system.system import System
+
+POINTS = 20_000  # LAMMPS resamples a pair table evenly in r², which is coarse at short range
+
+
+class Names:
+    """A family of types under the names that each file can hold."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.number = dict(zip(names, type_numbers(names), strict=True))
+        self.in_data = {name: name if are_labels(names) else str(self.number[name]) for name in names}
+        self.safe = {
+            name: name if re.fullmatch(r"[\w.+-]+", name) else re.sub(r"\W", "_", name) + f"_{self.number[name]}"
+            for name in names
+        }
+
+    @property
+    def has_gaps(self) -> bool:
+        return max(self.number.values()) > len(self.number)
+
+
+def _coefficients(command: str, wildcard: str, lines: list[tuple[str, str]], has_gaps: bool) -> list[str]:
+    unused = [f"{command} {wildcard} {lines[0][1]}  # for the numbers that no site has"] * has_gaps
+    return [*unused, *(f"{command} {numbers} {source}" for numbers, source in lines)]
+
+
+def _pairs(model: Model, types: Names, coulomb: Coulomb | None) -> list[str]:
+    style, lines = f"table spline {POINTS}", []
+    for a, b in model.pairs:
+        keyword, numbers = f"{types.safe[a]}-{types.safe[b]}", sorted((types.number[a], types.number[b]))
+        lines.append((f"{numbers[0]} {numbers[1]}", f"{'table ' * bool(coulomb)}pair-{keyword}.table {keyword}"))
+    coefficients = _coefficients("pair_coeff", "* *", lines, types.has_gaps)
+    if not coulomb:
+        return [f"pair_style {style}", *coefficients]
+    waves = f"kspace_style {'pppm' if coulomb.kind == 'pme' else 'ewald'} {coulomb.accuracy / 10:g}"
+    return [
+        f"pair_style hybrid/overlay {style} coul/long {coulomb.cutoff}",
+        *coefficients,
+        "pair_coeff * * coul/long",
+        waves,
+    ]
+
+
+def _terms(model: Model, names: dict[str, Names]) -> list[str]:
+    lines = []
+    for family, tables in model.terms.items():
+        term, own = family[:-1], names[family]
+        if family != "impropers":
+            sources = [(str(own.number[name]), f"{term}-{own.safe[name]}.table {own.safe[name]}") for name in tables]
+            has_gaps = own.has_gaps or len(tables) < len(own.number)
+            lines += [f"{term}_style table spline {POINTS}", *_coefficients(f"{term}_coeff", "*", sources, has_gaps)]
+    if model.rigid:
+        lines += [
+            "bond_style zero",
+            *(f"bond_coeff {names['bonds'].number[name]} {length}" for name, length in model.rigid.items()),
+        ]
+    return lines
+
+
+def lammps_input(
+    model: Model,
+    sites: System,
+    names: dict[str, Names],
+    dt: float,
+    thermostat: Thermostat,
+    times: list[float],
+    seed: int,
+    steps: int,
+) -> str:
+    """`times` are those of each type's friction."""
+    coulomb = next((force for force in model.known if isinstance(force, Coulomb)), None)
+    left_out = [f"the known force {force.label()}" for force in model.known if force is not coulomb]
+    left_out += ["the three-body term"] * bool(model.three_body) + ["the tables of impropers"] * (
+        "impropers" in model.terms
+    )
+    left_out += [
+        "the memory kernel. A plain friction with its integral stands in, so the dynamics differs"
+    ] * isinstance(thermostat, GLE)
+    lines = [
+        "# A coarse-grained model. Run it in this folder: lmp -in in.lammps",
+        *(f"# LEFT OUT: {what}." for what in left_out),
+    ]
+    lines += [f"units {sites.units.name}", f"dimension {sites.box.dimensions}", f"atom_style {atom_style(sites)}"]
+    if sites.term_types:
+        lines.append("special_bonds lj {} {} {} coul {} {} {}".format(*sites.special["lj"], *sites.special["coulomb"]))
+    lines += ["read_data system.data", "", *_pairs(model, names["atoms"], coulomb), *_terms(model, names)]
+    cutoff = max(float(table.r[-1]) for table in model.pairs.values())
+    skin = float(f"{default_skin(sites, cutoff):.2g}")
+    if "bonds" in model.terms:
+        longest = max(table.trusted[1] for table in model.terms["bonds"].values()) * (3 if len(model.terms) > 1 else 2)
+        lines.append(f"comm_modify cutoff {max(longest, cutoff) + skin:g}")
+    scales = "".join(
+        f" scale {names['atoms'].number[name]} {time / times[0]}"
+        for name, time in zip(sites.types, times, strict=True)
+        if time != times[0]
+    )
+    lines += [
+        f"neighbor {skin} bin",
+        "neigh_modify every 1 delay 0 check yes",
+        "",
+        f"timestep {dt}",
+        "fix move all nve",
+    ]
+    lines.append(
+        f"fix heat all langevin {thermostat.temperature} {thermostat.temperature} {times[0]} "
+        f"{seed % 900_000_000 or 1}{scales}"
+    )
+    if model.rigid:
+        lines.append(
+            f"fix hold all shake 1e-8 100 0 b {' '.join(str(names['bonds'].number[name]) for name in model.rigid)}"
+        )
+    lines += ["fix flat all enforce2d"] * (sites.box.dimensions == 2)
+    lines += [
+        "thermo_style custom step temp pe ke etotal press",
+        "thermo_modify norm no format float %.12g",
+        "thermo 1000",
+        f"run {steps}",
+    ]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,86 @@
+"""Velocity Verlet with any of constraints, a barostat and frozen particles."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpccg.dynamics.barostat import Barostat, rescale
+from hpccg.dynamics.rattle import Rattle
+from hpccg.dynamics.thermostats import Langevin, Thermostat, chosen_types
+from hpccg.dynamics.verlet import VelocityVerlet
+from hpccg.errors import InputError
+from hpccg.forces.field import ForceField
+
+
+def require_compatible(
+    thermostat: Thermostat | None, barostat: Barostat | None, constrained: bool, frozen: bool
+) -> None:
+    if thermostat and not thermostat.is_plain and (barostat or constrained or frozen):
+        raise InputError(
+            f"a {thermostat.kind} cannot go with constraints, a barostat or frozen particles. Use a langevin, bussi or "
+            "nose-hoover thermostat."
+        )
+    if barostat and frozen:
+        raise InputError("a barostat would move the frozen particles. Use one or the other.")
+
+
+class RestrainedVerlet(VelocityVerlet):
+    def __init__(
+        self,
+        field: ForceField,
+        dt: float,
+        thermostat: Thermostat | None,
+        rattle: Rattle | None,
+        barostat: Barostat | None,
+        frozen: Sequence[str],
+        seed: int,
+    ) -> None:
+        super().__init__(field, dt, thermostat)
+        require_compatible(thermostat, barostat, bool(rattle), bool(frozen))
+        if barostat:
+            barostat.bind(self.system, dt, thermostat.temperature if thermostat else None, seed)
+        if rattle and thermostat:
+            rattle.require_whole_clusters(thermostat.chosen, "the thermostat")
+        self._rattle, self._barostat, self._frozen = rattle, barostat, chosen_types(self.system, "frozen", frozen)
+        self._take_views()
+        self._zero_frozen("velocity", "force")
+
+    def _take_views(self) -> None:
+        super()._take_views()
+        self._frozen_rows = np.flatnonzero(self._frozen[self.system.particles["type"]]) if self._frozen.any() else None
+
+    def _zero_frozen(self, *names: str) -> None:
+        for name in names if self._frozen_rows is not None else ():
+            self.system.particles[name][self._frozen_rows] = 0.0
+
+    def _move(self) -> bool:
+        """Returns whether the lists are now stale."""
+        rattle, barostat, system = self._rattle, self._barostat, self.system
+        strain = barostat.strain(system) if barostat and system.step % barostat.every == 0 else None
+        if self.thermostat:
+            self.thermostat.before_step(self._v, self._mass)
+        if rattle:
+            rattle.note_directions()
+        stale = self._drift(self._kick, self.dt)
+        if strain is not None:
+            rescale(self.field, strain)
+        if rattle:
+            if (culprit := rattle.hold_positions(self.dt)) is not None and not self._fault:
+                message = f"the constraints around particle {culprit} cannot be met: remove overlaps, or reduce dt."
+                self._fault = (system.step, 0.0, culprit, message)
+            stale = self._drift(0.0, 0.0)
+        return stale or strain is not None
+
+    def _step(self) -> None:
+        rattle, thermostat = self._rattle, self.thermostat
+        self._update_forces(self._move(), steps=1)
+        self._zero_frozen("force")
+        self._finish_kick(self._kick)
+        # Noise breaks the constraints, and a scaling must see only the velocities that they allow.
+        adds_noise = isinstance(thermostat, Langevin)
+        if rattle and not adds_noise:
+            rattle.hold_velocities()
+        if thermostat and thermostat.after_step(self._v, self._mass, self._fastest**2):
+            self._look_for_fault()
+        if rattle and adds_noise:
+            rattle.hold_velocities()
