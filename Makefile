@@ -45,6 +45,8 @@ bench: setup .venv-lammps/ready
 	.venv/bin/python benchmarks/checkpoint.py
 	.venv/bin/python benchmarks/temperature_field.py
 	.venv/bin/python benchmarks/gle.py
+	.venv/bin/python benchmarks/water.py
+	.venv/bin/python benchmarks/force_matching.py
 
 test-slurm: setup
 	tests/slurm/run.sh
