@@ -27,7 +27,7 @@ demo: setup
 	    set -x; $$launch .venv/bin/hpccg coarsen demo/case.toml --out demo --overwrite
 
 test: setup .venv-lammps/ready
-	.venv/bin/pytest -q
+	.venv/bin/pytest -q -n 2 --dist worksteal
 	@if command -v mpiexec >/dev/null; then \
 	    for ranks in $(TEST_RANKS); do \
 	        echo "On $$ranks ranks:"; mpiexec -n $$ranks .venv/bin/pytest -q --with-mpi -m "not serial" || exit; \

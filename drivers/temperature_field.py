@@ -214,6 +214,8 @@ def drift(study: Study) -> None:
                 axes.errorbar(dt, abs(mean[0]), error[0], fmt=f"C{colour}o")
             axes.loglog(list(published), [abs(pair[0]) for pair in published.values()], f"C{colour}", label=integrator)
         axes.set(xlabel="time step", ylabel="drift by t = 1000", title="lines: the paper; points: hpccg")
+        axes.set_xticks([], minor=True)
+        axes.set_xticks(list(DRIFT["rk4"]), map(str, DRIFT["rk4"]))
 
 
 def shear(study: Study) -> None:

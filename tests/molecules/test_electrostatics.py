@@ -1,5 +1,7 @@
 """Ewald's sum and PME."""
 
+import functools
+
 import molecules
 import numpy as np
 import pytest
@@ -24,17 +26,14 @@ def unit_of_error(system):
     return system.units.coulomb * np.mean(system.gather("charge")["charge"] ** 2) / system.spacing**2
 
 
-@pytest.mark.parametrize(
-    "row", rows_of("nist/expected.tsv", lambda row: "spce" in row["file"] and row["scheme"] == "ewald")
-)
-def test_nists_water_term_by_term(comm, row):
-    system = hpccg.read(public(f"nist/{row['file'].replace('.xyz', '.data')}"), units="real", comm=comm)
-    cutoff = float(row["cutoff"])
-    ewald = hpccg.Ewald(cutoff=cutoff, alpha=5.6 / float(row["box"]), largest_index2=26, accuracy=1e-10)
+@functools.cache
+def nist_terms(comm, file, cutoff):
+    """In kelvin."""
+    system = hpccg.read(public(f"nist/{file.replace('.xyz', '.data')}"), units="real", comm=comm)
+    ewald = hpccg.Ewald(cutoff=cutoff, alpha=5.6 / system.box.lengths[0], largest_index2=26, accuracy=1e-10)
     plain = forces_on(system, [hpccg.LennardJones(SPCE, cutoff=cutoff)])[0].potential
     simulation = hpccg.Simulation(system, [hpccg.LennardJones(SPCE, cutoff=cutoff, tail=True), ewald])
-    terms = simulation.thermo().terms
-    field = simulation._field
+    terms, field = simulation.thermo().terms, simulation._field
     parts = {name: comm.sum(values[0]) for name, values in field.forces[1].parts(field.lists).items()}
     found = {
         "E_disp": plain,
@@ -45,11 +44,17 @@ def test_nists_water_term_by_term(comm, row):
         "E_intra": parts["bonded"],
         "E_coulomb": terms["ewald"],
         "E_total": sum(terms.values()),
-    }[row["quantity"]]
+    }
+    return {name: value / KELVIN for name, value in found.items()}
+
+
+@pytest.mark.parametrize("row", rows_of("nist/expected.tsv", lambda row: row["scheme"] == "ewald"))
+def test_nists_water_term_by_term(comm, row):
+    terms, name = nist_terms(comm, row["file"], float(row["cutoff"])), row["quantity"]
+    assert terms[name] == pytest.approx(float(row["recomputed"]), rel=2e-7)
     # NIST's totals are sums of terms that were rounded to six digits, two of which nearly cancel.
-    rounding = 1e-5 * abs(parts["self"]) / KELVIN * (row["quantity"] in ("E_coulomb", "E_total"))
-    assert found / KELVIN == pytest.approx(float(row["recomputed"]), rel=2e-7)
-    assert found / KELVIN == pytest.approx(float(row["published"]), rel=1e-5, abs=rounding)
+    rounding = 1e-5 * abs(terms["E_self"]) * (name in ("E_coulomb", "E_total"))
+    assert terms[name] == pytest.approx(float(row["published"]), rel=1e-5, abs=rounding)
 
 
 @pytest.mark.parametrize("method", [hpccg.Ewald, hpccg.PME])

@@ -26,7 +26,7 @@ def dealt_out(alone, comm):
     share = alone.with_columns(
         {name: values[comm.rank :: comm.size].copy() for name, values in alone.particles.items()}
     )
-    share.comm = comm
+    share.comm, share.size = comm, alone.size
     return share
 
 
