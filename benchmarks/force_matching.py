@@ -17,7 +17,7 @@ from launching import ask_worker, machine, output_of
 
 import hpccg
 
-SIGMA, EPSILON, START, CUTOFF, SPACING, ATOMS = 3.4, 0.238, 3.0, 10.0, 0.1, 2048
+SIGMA, EPSILON, START, CUTOFF, SPACING, ATOMS = 3.4, 0.238, 3.1, 10.0, 0.1, 2048
 SETTINGS = f"""<cg><nbsearch>grid</nbsearch>
 <fmatch><constrainedLS>true</constrainedLS><frames_per_block>{{}}</frames_per_block></fmatch>
 <non-bonded><name>A-A</name><type1>*</type1><type2>*</type2><fmatch><min>{START / 10}</min><max>{CUTOFF / 10}</max>
