@@ -88,5 +88,5 @@ def motion_figure(name: str, found: dict[str, Any], units: Units) -> str:
     diffusion.set_ylabel(f"diffusion, D(t) ({units.length}²/{units.time})")
     for axes in panels:
         axes.axhline(0.0, color="black", linewidth=0.5)
-        axes.set(xscale="log", xlim=(0.5 * vacf["time"][1], vacf["time"][-1]))
+        axes.set(xscale="log", xlim=(vacf["time"][1], vacf["time"][-1]))
     return _as_html(panels, f"Motion of {name}", f"t ({units.time})", "VACF, memory kernel and diffusion")
