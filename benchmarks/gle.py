@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from launching import ask_worker, machine, output_of
+from launching import add_lammps_option, ask_worker, lammps_output, last_loop_seconds, machine
 
 import hpccg
 
@@ -40,16 +40,15 @@ def run_lammps(program: Path, ranks: int, cells: int, steps: int) -> list[float]
         f"{series}\n"
         f"run {SETTLE}\nrun {steps}\nprint temperature=$(temp)\n"
     )
-    launcher = [program.with_name("mpiexec"), "-n", ranks] if ranks > 1 else []
-    log = output_of(*launcher, program, "-sf", "opt", "-log", "none", input=script)
-    return [float(re.findall(r"Loop time of (\S+)", log)[-1]) / steps, float(re.findall(r"temperature=(\S+)", log)[-1])]
+    log = lammps_output(program, ranks, script)
+    return [last_loop_seconds(log) / steps, float(re.findall(r"temperature=(\S+)", log)[-1])]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2])
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--lammps", type=Path, default=Path(__file__).parent.parent / ".venv-lammps" / "bin" / "lmp")
+    add_lammps_option(parser)
     options = parser.parse_args()
     print(f"{machine()}\n")
     print("| particles | ranks | hpccg, ms a step | LAMMPS, ms a step | ratio | goal |\n" + "|---" * 6 + "|")
@@ -59,7 +58,7 @@ def main() -> None:
                 [
                     (
                         ask_worker(ranks, __file__, cells, steps),
-                        run_lammps(options.lammps.absolute(), ranks, cells, steps),
+                        run_lammps(options.lammps, ranks, cells, steps),
                     )
                     for _ in range(options.repeats)
                 ]

@@ -1,5 +1,6 @@
-"""Start the workers of a benchmark, and describe the machine."""
+"""Start the workers of a benchmark and LAMMPS, and describe the machine."""
 
+import argparse
 import json
 import os
 import platform
@@ -27,6 +28,21 @@ def ask_worker(ranks: int, script: str, *arguments: object) -> Any:
     """Run `script --worker ARGUMENTS`, and return the JSON that it prints."""
     launcher = ["mpiexec", "-n", ranks] if ranks > 1 else []
     return json.loads(output_of(*launcher, sys.executable, script, "--worker", *arguments))
+
+
+def add_lammps_option(parser: argparse.ArgumentParser) -> None:
+    default = Path(__file__).parent.parent / ".venv-lammps" / "bin" / "lmp"
+    parser.add_argument("--lammps", type=Path, default=default, help="the program, with its mpiexec beside it")
+
+
+def lammps_output(program: Path, ranks: int, script: str, folder: Path | None = None) -> str:
+    program = program.absolute()
+    launcher = [program.with_name("mpiexec"), "-n", ranks] if ranks > 1 else []
+    return output_of(*launcher, program, "-sf", "opt", "-log", "none", input=script, cwd=folder)
+
+
+def last_loop_seconds(lammps_log: str) -> float:
+    return float(re.findall(r"Loop time of (\S+)", lammps_log)[-1])
 
 
 def machine() -> str:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from launching import ask_worker, machine, output_of
+from launching import add_lammps_option, ask_worker, lammps_output, last_loop_seconds, machine, output_of
 
 import hpccg
 
@@ -85,20 +85,19 @@ def worker(name: str, folder: Path, steps: int) -> None:
 
 def run_lammps(program: Path, ranks: int, name: str, folder: Path, steps: int, skin: float) -> tuple[float, float]:
     job, is_melt = JOBS[name], name == "melt"
-    (folder / "in").write_text(
+    script = (
         f"atom_style {'bond' if is_melt else 'atomic'}\nread_data start.data\n{job.lammps}\n"
         f"neighbor {skin} bin\nneigh_modify every 1 delay 0 check yes\ntimestep {job.dt}\nfix 1 all nve\n"
         f"thermo_modify norm no\nrun {CHECK_STEPS}\nprint energy=$(pe:%.17g)\n"
         f"{'fix 2 all langevin 1 1 10 1' * is_melt}\nrun {CHECK_STEPS}\nrun {steps}\n"
     )
-    launcher = [program.with_name("mpiexec"), "-n", ranks] if ranks > 1 else []
-    log = output_of(*launcher, program, "-sf", "opt", "-log", "none", "-in", "in", cwd=folder)
-    return float(re.findall(r"energy=(\S+)", log)[-1]), float(re.findall(r"Loop time of (\S+)", log)[-1]) / steps
+    log = lammps_output(program, ranks, script, folder)
+    return float(re.findall(r"energy=(\S+)", log)[-1]), last_loop_seconds(log) / steps
 
 
 def compare(name: str, ranks: int, folder: Path, options: argparse.Namespace) -> str:
     def theirs(skin: float, steps: int) -> tuple[float, float]:
-        return run_lammps(options.lammps.absolute(), ranks, name, folder, steps, skin)
+        return run_lammps(options.lammps, ranks, name, folder, steps, skin)
 
     skin = min(SKINS, key=lambda skin: theirs(skin, options.steps // 2)[1])
     times = []
@@ -120,8 +119,7 @@ def main() -> None:
     parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2])
     parser.add_argument("--steps", type=int, default=400)
     parser.add_argument("--repeats", type=int, default=3)
-    default = Path(__file__).parent.parent / ".venv-lammps" / "bin" / "lmp"
-    parser.add_argument("--lammps", type=Path, default=default, help="the program, with its mpiexec beside it")
+    add_lammps_option(parser)
     options = parser.parse_args()
     version = re.search(r"Simulator - (.*)", output_of(options.lammps, "-help"))
     print(f"{machine()}; LAMMPS {version and version[1]}\n")

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
-from launching import ask_worker, machine, output_of
+from launching import add_lammps_option, ask_worker, lammps_output, last_loop_seconds, machine, output_of
 
 import hpccg
 
@@ -93,13 +93,12 @@ def lammps(program: Path, folder: Path, ranks: int, accuracy: float, skin: float
         f"angle_coeff 1 109.47\nkspace_style pppm {accuracy}\nneighbor {skin} bin\nneigh_modify every 1 delay "
         f"0\n{ending}"
     )
-    launcher = [program.with_name("mpiexec"), "-n", ranks] if ranks > 1 else []
-    return output_of(*launcher, program, "-sf", "opt", "-log", "none", input=script, cwd=folder)
+    return lammps_output(program, ranks, script, folder)
 
 
 def time_lammps(program: Path, folder: Path, ranks: int, accuracy: float, skin: float) -> float:
     ending = f"timestep {DT}\nfix 1 all shake 1e-8 100 0 b 1 a 1\nfix 2 all nve\nrun {STEPS}\n"
-    return float(re.findall(r"Loop time of (\S+)", lammps(program, folder, ranks, accuracy, skin, ending))[-1]) / STEPS
+    return last_loop_seconds(lammps(program, folder, ranks, accuracy, skin, ending)) / STEPS
 
 
 def lammps_forces(program: Path, folder: Path, accuracy: float) -> np.ndarray:
@@ -140,7 +139,7 @@ def loosest(folder: Path, find: Callable[[float], np.ndarray], settings: Iterabl
 
 
 def compare(options: argparse.Namespace, folder: Path, asked: float) -> None:
-    program, gmx = options.lammps.absolute(), shutil.which(options.gromacs)
+    program, gmx = options.lammps, shutil.which(options.gromacs)
     _, allowed = loosest(folder, lambda each: lammps_forces(program, folder, each), [asked], np.inf)
     accuracy, error = loosest(
         folder, lambda each: our_forces(folder, each), 100 * asked * 0.8 ** np.arange(30), allowed
@@ -172,7 +171,7 @@ def main() -> None:
     parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2])
     parser.add_argument("--accuracies", nargs="+", type=float, default=[1e-4, 1e-5], help="as LAMMPS is asked")
     parser.add_argument("--repeats", type=int, default=1, help="of each of three skins in LAMMPS")
-    parser.add_argument("--lammps", type=Path, default=Path(__file__).parent.parent / ".venv-lammps" / "bin" / "lmp")
+    add_lammps_option(parser)
     parser.add_argument("--gromacs", default="gmx_d")
     options = parser.parse_args()
     print(
