@@ -6,13 +6,17 @@ from hpccg.coarsen.pipeline import CoarseGrained, coarse_grain
 from hpccg.dynamics.barostat import Barostat
 from hpccg.dynamics.constraints import Constraints
 from hpccg.dynamics.fields.held import FlowField, TemperatureField
+from hpccg.dynamics.flows import MomentumSwap, Poiseuille, Shear
 from hpccg.dynamics.gle import GLE
 from hpccg.dynamics.memory import MemoryKernel
 from hpccg.dynamics.minimize import minimize, push_off
 from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover
 from hpccg.errors import HpccgError, InputError, SimulationError, Stopped
+from hpccg.fit.boltzmann import BoltzmannInversion
+from hpccg.fit.fluctuations import MeasuredFriction, PairFluctuations
 from hpccg.fit.force_matching import ForceMatching
 from hpccg.fit.kernel import KernelFit, fit_kernel
+from hpccg.fit.mean_force import MeanForce
 from hpccg.fit.model import Model, kullback_leibler
 from hpccg.forces.angular import (
     AnglePotential,
@@ -25,17 +29,20 @@ from hpccg.forces.angular import (
 )
 from hpccg.forces.bond import BondPotential, Fene, HarmonicBond
 from hpccg.forces.coulomb import Ewald
+from hpccg.forces.friction import DPD, FrictionTable, PairFriction
 from hpccg.forces.lennard_jones import WCA, LennardJones
 from hpccg.forces.pair import PairPotential
 from hpccg.forces.pme import PME
 from hpccg.forces.table import AngleTable, BondTable, DihedralTable, ImproperTable, PairTable, Table
 from hpccg.forces.three_body import ThreeBody
 from hpccg.io.checkpoint import Checkpoint
+from hpccg.io.friction_file import read_friction, write_friction
 from hpccg.io.h5md_writer import TrajectoryWriter
 from hpccg.io.kernel_file import read_kernel, write_kernel
 from hpccg.io.lammps_table import read_table, write_table
 from hpccg.io.output import ThermoLog
 from hpccg.io.reading import read
+from hpccg.io.series import read_distribution
 from hpccg.io.writing import write
 from hpccg.mapping.base import IdentityMapping
 from hpccg.mapping.groups import GroupMapping
@@ -43,12 +50,14 @@ from hpccg.mapping.molecules import MoleculeMapping
 from hpccg.observe.base import Accumulator
 from hpccg.observe.correlations import Correlations, StressCorrelation
 from hpccg.observe.orientation import NeighbourAngles, Orientations
+from hpccg.observe.pressure import MeanPressure
 from hpccg.observe.profile import Profile
 from hpccg.observe.structure import RDF, BondLengths, TermAngles
+from hpccg.observe.viscosity import FlowViscosity
 from hpccg.parallel.messages import show_messages
 from hpccg.simulation import Simulation
 from hpccg.system.box import Box
-from hpccg.system.builders import build_chains, build_lattice, build_stars
+from hpccg.system.builders import build_chains, build_clusters, build_lattice, build_stars
 from hpccg.system.packing import build_molecules
 from hpccg.system.replicate import replicate
 from hpccg.system.system import System, Thermo
@@ -60,6 +69,7 @@ __all__ = [
     "AnglePotential",
     "AngleTable",
     "Barostat",
+    "BoltzmannInversion",
     "BondLengths",
     "BondPotential",
     "BondTable",
@@ -71,13 +81,16 @@ __all__ = [
     "Constraints",
     "Correlations",
     "CvffImproper",
+    "DPD",
     "DihedralPotential",
     "DihedralTable",
     "Dynamics",
     "Ewald",
     "Fene",
     "FlowField",
+    "FlowViscosity",
     "ForceMatching",
+    "FrictionTable",
     "GLE",
     "GroupMapping",
     "HarmonicAngle",
@@ -91,18 +104,26 @@ __all__ = [
     "KernelFit",
     "Langevin",
     "LennardJones",
+    "MeanForce",
+    "MeanPressure",
+    "MeasuredFriction",
     "MemoryKernel",
     "Model",
     "MoleculeMapping",
+    "MomentumSwap",
     "NeighbourAngles",
     "NoseHoover",
     "OplsDihedral",
     "Orientations",
     "PME",
+    "PairFluctuations",
+    "PairFriction",
     "PairPotential",
     "PairTable",
+    "Poiseuille",
     "Profile",
     "RDF",
+    "Shear",
     "Simulation",
     "SimulationError",
     "Stopped",
@@ -119,6 +140,7 @@ __all__ = [
     "WCA",
     "__version__",
     "build_chains",
+    "build_clusters",
     "build_lattice",
     "build_molecules",
     "build_stars",
@@ -128,11 +150,14 @@ __all__ = [
     "minimize",
     "push_off",
     "read",
+    "read_distribution",
+    "read_friction",
     "read_kernel",
     "read_table",
     "replicate",
     "show_messages",
     "write",
+    "write_friction",
     "write_kernel",
     "write_table",
 ]

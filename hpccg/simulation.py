@@ -8,6 +8,8 @@ import numpy as np
 
 from hpccg.dynamics.barostat import Barostat
 from hpccg.dynamics.constraints import Constraints
+from hpccg.dynamics.flows import Flow, set_shear
+from hpccg.dynamics.gyration import Gyration
 from hpccg.dynamics.rattle import Rattle
 from hpccg.dynamics.restrained import RestrainedVerlet
 from hpccg.dynamics.thermostats import Thermostat, chosen_types, degrees_of_freedom
@@ -45,6 +47,7 @@ class Simulation(Stream):
         thermostat: None for constant energy.
         barostat: None for constant volume.
         constraints: bonds and angles to hold. A run first moves the particles onto them.
+        flow: a `Shear`, `Poiseuille` or `MomentumSwap`.
         frozen: types whose particles do not move. Their velocities and forces are set to 0.
         seed: fixes the noise.
         skin: how far the neighbour lists reach past the cutoff. It changes the speed, and results only by rounding.
@@ -61,6 +64,7 @@ class Simulation(Stream):
         thermostat: Thermostat | None = None,
         barostat: Barostat | None = None,
         constraints: Constraints | None = None,
+        flow: Flow | None = None,
         frozen: Sequence[str] = (),
         seed: int = 1,
         skin: float | None = None,
@@ -70,7 +74,8 @@ class Simulation(Stream):
         super().__init__(system.comm if isinstance(system, System) else as_comm(comm), checkpoint)
         self.forces, self.dt, self.thermostat, self.skin = list(forces), dt, thermostat, skin
         self.barostat, self.constraints, self.frozen = barostat, constraints, list(map(str, frozen))
-        self._rattle: Rattle | None = None
+        self.flow = flow
+        self._rattle: Rattle | Gyration | None = None
         self._is_settled = False  # on the constraints
         self.seed = whole("seed", seed, 0)
         self.label = "run"
@@ -174,11 +179,14 @@ class Simulation(Stream):
     def _bind_forces(self, skin: float | None = None) -> ForceField:
         first, system = self._field is None, self.system
         system.particles.pop("clusters", None)
-        templates = self.constraints.attach(system) if self.constraints else None
+        radius = self.constraints and self.constraints.gyration
+        templates = self.constraints.attach(system) if self.constraints and not radius else None
         self._field = field = ForceField(system, self.forces, self.skin or skin, ["clusters"])
-        self._rattle = templates and Rattle(field.lists, templates)
-        system.thermo, system.is_live = self._measure, True
-        system.shares = field.measure_each if not templates and all(force.has_shares for force in self.forces) else None
+        self._rattle = Gyration(field.lists, radius) if radius else templates and Rattle(field.lists, templates)
+        system.thermo, system.field, system.is_live = self._measure, field, True
+        system.shares = (
+            field.measure_each if not self._rattle and all(force.has_shares for force in self.forces) else None
+        )
         if first:
             field.check_topology(self.constraints.types if self.constraints else lambda family: [])
         return field
@@ -220,13 +228,16 @@ class Simulation(Stream):
         self._is_settled = True
         if dt != self._clock[2]:
             self._clock = (system.step, system.time, dt)
+        field.prepare_run(dt, self.seed)
+        system.flow = self.flow
         if thermostat:
+            thermostat.spares_x = bool(self.flow)
             thermostat.bind(system, dt, self.seed)
             if plain(thermostat.settings()) == self._thermostat_facts:
                 thermostat.restore(self._thermostat_state)
-        if self._rattle or self.barostat or self.frozen:
+        if self._rattle or self.barostat or self.frozen or self.flow:
             integrator: VelocityVerlet = RestrainedVerlet(
-                field, dt, thermostat, self._rattle, self.barostat, self.frozen, self.seed
+                field, dt, thermostat, self._rattle, self.barostat, self.frozen, self.flow, self.seed
             )
         else:
             integrator = (thermostat and thermostat.make_integrator(field)) or VelocityVerlet(field, dt, thermostat)
@@ -234,11 +245,14 @@ class Simulation(Stream):
         return integrator
 
     def _hand_over_to_thermostat(self) -> None:
-        """It may change the velocities, so this comes after all observers have seen the step."""
+        """It and the flow may change the velocities, so this comes after all observers have seen the step."""
+        assert self._field
         facts = plain(self.thermostat.settings()) if self.thermostat else None
         if self.thermostat and facts != self._thermostat_facts:
             self.thermostat.begin()
         self._thermostat_facts = facts
+        if set_shear(self.system, self.flow.rate if self.flow else 0.0):
+            self._field.lists.rebuild()
 
     def _measure(self) -> Thermo:
         assert self._field
@@ -265,6 +279,7 @@ class Simulation(Stream):
                 "barostat": self.barostat and self.barostat.settings(),
                 "constraints": self.constraints and self.constraints.settings(),
                 "frozen": self.frozen,
+                "flow": self.flow and self.flow.settings(),
                 "the list of [[force]] kinds": [force.label() for force in self.forces],
                 **forces,
             }

@@ -84,6 +84,10 @@ class Stream:
             watch.active &= watch.observer is not observer
         observer.finish()
 
+    def forget(self, observer: Observer) -> None:
+        """Give `observer` no more frames, and leave it out of the checkpoint."""
+        self._watches.pop(observer.key, None)
+
     def remember(self, name: str, choose: Callable[[], T]) -> T:
         """`choose()`, or at a restart what it gave the first time. For plain values that depend on the state."""
         if name not in self._remembered:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpccg.errors import InputError, whole
+from hpccg.forces.base import Force
 from hpccg.io.checkpoint import Checkpoint
 from hpccg.io.files import PathLike
 from hpccg.io.reading import FrameReader, count_frames
@@ -31,6 +32,7 @@ class Trajectory(Stream):
         units: as for `read`. By default, those of `system`.
         start, stop, stride: which frames, counted from 0, as in a slice.
         masses, dimensions, special: set on every frame, as by the methods of `System`.
+        forces: those that made it, for the fits that split them into pairs.
         checkpoint: a `Checkpoint`.
         comm: an mpi4py communicator. By default, all ranks.
     """
@@ -47,6 +49,7 @@ class Trajectory(Stream):
         masses: Mapping[str, float] | None = None,
         dimensions: int | None = None,
         special: Mapping[str, Sequence[float]] | None = None,
+        forces: Sequence[Force] = (),
         checkpoint: Checkpoint | None = None,
         comm: Any = None,
     ) -> None:
@@ -55,7 +58,7 @@ class Trajectory(Stream):
         self._start, self._stride = whole("start", start, 0), whole("stride", stride)
         self._stop_frame = None if stop is None else whole("stop", stop)
         self._topology = _Topology(system) if system else None
-        self._masses, self._special = masses, special
+        self._masses, self._special, self.forces = masses, special, list(forces)
         self._dimensions = dimensions or (system.box.dimensions if system else None)
         self._done = self._saved_at = -1  # the index of the last frame observed, and of the last one checkpointed
         FrameReader(self.comm, self.path).close()
@@ -95,6 +98,7 @@ class Trajectory(Stream):
             frame.set_masses(self._masses)
         if self._special is not None:
             frame.set_special(**self._special)
+        frame.forces = self.forces
         return frame
 
     def __iter__(self) -> Iterator[System]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from hpccg.case.fits import read_fit
 from hpccg.case.forces import read_force
 from hpccg.case.section import Section, read_case
 from hpccg.case.stage import Stage
@@ -13,10 +14,11 @@ from hpccg.coarsen.dynamics import Dynamics
 from hpccg.coarsen.export import FORMAT_VERSION
 from hpccg.dynamics.constraints import Constraints
 from hpccg.errors import positive, whole
-from hpccg.fit.force_matching import ForceMatching
+from hpccg.fit.mean_force import MeanForce
 from hpccg.mapping.base import IdentityMapping, Mapping
 from hpccg.mapping.groups import GroupMapping
 from hpccg.mapping.molecules import MoleculeMapping
+from hpccg.observe.site_pairs import PairSplitter
 from hpccg.observe.structure import RDF
 from hpccg.parallel.comm import Comm
 from hpccg.system.system import System
@@ -29,7 +31,7 @@ MAPPINGS: dict[str, Callable[..., Mapping]] = {
 class Coarsening:
     """The [coarsen] table."""
 
-    def __init__(self, table: Section, comm: Comm, inputs: list[Path]) -> None:
+    def __init__(self, table: Section, units: str, comm: Comm, inputs: list[Path]) -> None:
         table.allow("trajectory", "frames", "temperature", "every", "mapping", "forces", "dynamics", "check")
         self.table = table
         self.trajectory = table.file("trajectory") if "trajectory" in table.values else None
@@ -47,13 +49,9 @@ class Coarsening:
             positive("temperature", 1.0 if self.temperature is None else self.temperature)
             whole("every", 1 if self.every is None else self.every)
         self.mapping = table.section("mapping").build_kind(MAPPINGS)
-        forces, dynamics = table.section("forces"), table.section("dynamics")
-        forces.choice("method", ["force-matching"], "force-matching")
-        known = [read_force(each, comm, inputs) for each in forces.sections("subtract")]
-        arguments = forces.arguments(ForceMatching, "method", "subtract")
-        with forces.blamed():
-            self.fit = ForceMatching(subtract=known, **arguments)
-        self.dynamics = dynamics.build(Dynamics)
+        self.fit = read_fit(table.section("forces"), units, comm, inputs)
+        self.has_targets = bool(getattr(self.fit, "targets", None))
+        self.dynamics = table.section("dynamics").build(Dynamics)
         self.check = table.section("check").build(Check)
 
     def rehearse(self, system: System) -> None:
@@ -61,6 +59,8 @@ class Coarsening:
         with self.table.blamed():
             sites = self.mapping(system)
             self.fit.choose_grid(sites)
+            if isinstance(self.fit, MeanForce):
+                PairSplitter(self.fit.choose_grid(sites), self.fit.title).check(sites)
             if self.check.cutoff:
                 RDF(self.check.cutoff).require_room(sites)
 
@@ -71,7 +71,9 @@ class Coarsening:
             "mapping": self.mapping.settings(),
             "forces": self.fit.settings() | {"subtract": self.table.section("forces").values.get("subtract")},
             "every": self.every,
-            "dynamics": {"method": "none" if self.dynamics.method == "none" else "langevin or gle"}
+            "dynamics": {
+                "method": "langevin or gle" if self.dynamics.method in ("langevin", "gle") else self.dynamics.method
+            }
             | {name: getattr(self.dynamics, name) for name in ("every", "length", "dt")},
             "frames": frames,
             "check": {"cutoff": self.check.cutoff},
@@ -102,7 +104,9 @@ class Case:
         self.inputs += [path for stage in self.stages for path in stage.inputs]
         self.output = top.section("output")
         self.output.allow("thermo", "trajectory", "checkpoint")
-        self.coarsening = Coarsening(top.section("coarsen"), comm, self.inputs) if "coarsen" in top.values else None
+        self.coarsening = (
+            Coarsening(top.section("coarsen"), self.units, comm, self.inputs) if "coarsen" in top.values else None
+        )
         if self.coarsening and self.coarsening.trajectory:
             self.inputs.append(self.coarsening.trajectory)
 

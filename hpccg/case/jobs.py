@@ -5,7 +5,8 @@ from typing import Any
 
 from hpccg.case.case import Case, Coarsening
 from hpccg.case.outputs import Options, Outputs
-from hpccg.coarsen.pipeline import CoarseGrained, check_checkpoint, coarse_grain, result_files, sample
+from hpccg.coarsen.fine import sample
+from hpccg.coarsen.pipeline import JOBS, CoarseGrained, checkpoint_beside, coarse_grain, result_files
 from hpccg.io.checkpoint import Checkpoint
 from hpccg.io.h5md_writer import TrajectoryWriter
 from hpccg.parallel.messages import log
@@ -44,6 +45,7 @@ def _up_to_last_stage(
             f"the stages have {total} steps in all, but {checkpoint.path} is at step {simulation.step}. Raise `steps`.",
             "stage",
         )
+    simulation.system.forces = case.forces
     rehearse(simulation.system)
     for stage in case.stages:
         stage.rehearse(simulation.system, bool(case.constraints))
@@ -51,11 +53,11 @@ def _up_to_last_stage(
         simulation.observe(writer, every)
     for k, stage in enumerate(case.stages, start=1):
         simulation.dt, simulation.thermostat = stage.dt, stage.thermostat
-        simulation.barostat, simulation.frozen = stage.barostat, stage.frozen
+        simulation.barostat, simulation.frozen, simulation.flow = stage.barostat, stage.frozen, stage.flow
         simulation.label = f"stage {k} of {len(case.stages)}"
         checkpoint.facts = facts | case.stage_facts(k)
         if k < len(case.stages):
-            with stage.profiled(simulation, outputs.folder):
+            with stage.measured(simulation, outputs.folder):
                 simulation.run(stage.steps)
     checkpoint.facts |= last_facts
     return simulation, case.stages[-1].steps
@@ -64,12 +66,15 @@ def _up_to_last_stage(
 def _source(case: Case, plan: Coarsening, outputs: Outputs, job: str) -> tuple[Simulation | Trajectory, int | None]:
     """The frames that [coarsen] is about, and for a simulation how many steps of it."""
     facts: dict[str, Any] = {"the command": job, "coarsen": plan.facts()}
+    if plan.trajectory is None and not case.stages:
+        return simulation_of(case, outputs.checkpoint), None
     if plan.trajectory is None:
         facts["the number of the last [[stage]]"] = len(case.stages)
         simulation, steps = _up_to_last_stage(case, outputs, facts, plan.rehearse if job == "coarsen" else plan.mapping)
-        if case.stages[-1].profile:
+        if case.stages[-1].measurements:
             raise case.top.error(
-                f"`hpccg {job}` samples the last stage, so that takes no profile. Use `hpccg run`.", "stage"
+                f"`hpccg {job}` samples the last stage, so that takes no profile and no flow.file. Use `hpccg run`.",
+                "stage",
             )
         if simulation.step > simulation.planned_step and "the command" not in outputs.checkpoint.saved_facts:
             raise case.top.error(
@@ -86,6 +91,7 @@ def _source(case: Case, plan: Coarsening, outputs: Outputs, job: str) -> tuple[S
         masses=system.masses,
         dimensions=system.dimensions,
         special=system.special,
+        forces=case.forces,
         checkpoint=outputs.checkpoint,
         comm=case.comm,
         **plan.frames,
@@ -112,18 +118,19 @@ def run_case(case: Case, options: Options) -> Simulation:
     outputs = Outputs(case, options, "state.h5")
     outputs.claim([])
     simulation, steps = _up_to_last_stage(case, outputs, {})
-    with case.stages[-1].profiled(simulation, options.out):
+    with case.stages[-1].measured(simulation, options.out):
         simulation.run(steps)
     return simulation
 
 
 def coarsen_case(case: Case, options: Options) -> CoarseGrained:
     plan, outputs = _plan_and_outputs(case, options, "coarsen")
-    if not case.stages and not plan.trajectory:
+    if not (case.stages or plan.trajectory or plan.has_targets):
         raise plan.table.error("there is nothing to sample. Add a [[stage]], or name a file as coarsen.trajectory.")
     outputs.checkpoint.at_end = True  # a stop in the run of the model needs the finished fit
-    second = check_checkpoint(outputs.checkpoint)
-    outputs.claim([second.previous, second.path, *case.comm.on_root(lambda: result_files(options.out))])
+    others = [checkpoint_beside(outputs.checkpoint, job) for job in JOBS]
+    results = case.comm.on_root(lambda: result_files(options.out))
+    outputs.claim([*(path for each in others for path in (each.previous, each.path)), *results])
     for key, choice in (("forces", "force matching for the forces"), ("dynamics", "to fit no dynamics")):
         if key not in plan.table.values:
             log.info("chose %s", choice)

@@ -39,6 +39,7 @@ class Outputs:
         if "trajectory" in case.output.values:
             arguments = trajectory.arguments(TrajectoryWriter, "file", "every", "overwrite")
             trajectory.allow("file", "every", *arguments)
+            arguments.setdefault("triclinic", any(stage.flow and stage.flow.rate for stage in case.stages))
             path = self._path(trajectory)
             if path.suffix.lower() not in (".h5md", ".h5", ".hdf5"):
                 raise trajectory.error(
@@ -79,7 +80,7 @@ class Outputs:
             *others,
             *(writer.path for writer, _ in self.writers.values()),
         ]
-        paths += [out / stage.profile_file for stage in self._case.stages if stage.profile]
+        paths += [out / each.file for stage in self._case.stages for each in stage.measurements]
         comm.on_root(lambda: self._clear(paths))
 
     def _clear(self, paths: list[Path]) -> None:

@@ -1,32 +1,44 @@
 """A [[stage]] table."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hpccg.case.section import Section
 from hpccg.dynamics.barostat import Barostat
 from hpccg.dynamics.fields.held import FlowField, TemperatureField
+from hpccg.dynamics.flows import Flow, MomentumSwap, Poiseuille, Shear
 from hpccg.dynamics.gle import GLE
 from hpccg.dynamics.memory import MemoryKernel
 from hpccg.dynamics.restrained import require_compatible
 from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover, Thermostat, chosen_types
 from hpccg.errors import positive, whole
 from hpccg.io.kernel_file import read_kernel
-from hpccg.io.profile_file import SUFFIXES, write_profile
+from hpccg.io.profile_file import SUFFIXES, write_profile, write_viscosity
+from hpccg.observe.base import Observer
 from hpccg.observe.profile import Profile
+from hpccg.observe.viscosity import FlowViscosity
 from hpccg.parallel.comm import Comm
 from hpccg.simulation import Simulation
 from hpccg.system.system import System
 
 THERMOSTATS: dict[str, Callable[..., Thermostat]] = {kind.kind: kind for kind in (Langevin, NoseHoover, Bussi, GLE)}
 FIELDS: dict[str, Callable[..., Thermostat]] = {"temperature_field": TemperatureField, "flow_field": FlowField}
+FLOWS: dict[str, Callable[..., Flow]] = {kind.kind: kind for kind in (Shear, Poiseuille, MomentumSwap)}
+
+
+class Measurement(NamedTuple):
+    observer: Observer
+    every: int
+    file: Path
+    write: Callable[[Any, Path], None]
 
 
 class Stage:
     def __init__(self, table: Section, comm: Comm) -> None:
-        table.allow("steps", "dt", "thermostat", *FIELDS, "barostat", "frozen", "profile")
+        table.allow("steps", "dt", "thermostat", *FIELDS, "barostat", "flow", "frozen", "profile")
         self._table, self._comm = table, comm
         self.inputs: list[Path] = []
         given = [key for key in ("thermostat", *FIELDS) if key in table.values]
@@ -41,9 +53,17 @@ class Stage:
             self.steps, self.dt = whole("steps", table.get("steps", int), 0), positive("dt", table.get("dt", float))
         self.barostat = table.section("barostat").build(Barostat) if "barostat" in table.values else None
         self.frozen = list(map(str, table.get("frozen", list[str | int], [])))
+        self.measurements: list[Measurement] = []
+        self.flow: Flow | None = None
         self.profile: Profile | None = None
         if "profile" in table.values:
-            self._plan_profile(table.section("profile"))
+            self.profile = table.section("profile").build(Profile, "file", "every")
+            self._plan(table.section("profile"), self.profile, write_profile, SUFFIXES)
+        if "flow" in table.values:
+            inner = table.section("flow")
+            self.flow = inner.build(FLOWS[inner.choice("kind", FLOWS)], "kind", "file", "every")
+            if {"file", "every"} & set(inner.values):
+                self._plan(inner, FlowViscosity(), write_viscosity, (".json",))
 
     def _thermostat(self, table: Section) -> Thermostat:
         if THERMOSTATS[table.choice("kind", THERMOSTATS)] is not GLE:
@@ -61,24 +81,29 @@ class Stage:
         with table.blamed(key):
             return read_kernel(self.inputs[-1], comm=self._comm)
 
-    def _plan_profile(self, table: Section) -> None:
-        self.profile, self.profile_file = table.build(Profile, "file", "every"), Path(table.get("file", str))
+    def _plan(
+        self, table: Section, observer: Observer, write: Callable[[Any, Path], None], suffixes: Sequence[str]
+    ) -> None:
+        file = Path(table.get("file", str))
         with table.blamed():
-            self._every = whole("every", table.get("every", int))
-        if self.profile_file.suffix not in SUFFIXES:
-            raise table.error(f"{table.name('file')} must end in {' or '.join(SUFFIXES)}", "file")
-        if self.steps < 2 * self._every:
+            every = whole("every", table.get("every", int))
+        if file.suffix not in suffixes:
+            raise table.error(f"{table.name('file')} must end in {' or '.join(suffixes)}", "file")
+        if self.steps < 2 * every:
             raise table.error(
                 f"{table.name('every')} leaves fewer than two samples. Lower it, or raise the steps.", "every"
             )
+        self.measurements.append(Measurement(observer, every, file, write))
 
     def facts(self) -> dict[str, Any]:
         """What may not change once the stage has begun."""
-        profile = self.profile and self.profile.settings() | {"every": self._every}
+        profile = self.profile and self.profile.settings() | {"every": self.measurements[0].every}
         return {
             "dt": self.dt,
             self._key: self.thermostat and self.thermostat.settings(),
             "profile": profile,
+            "flow": self.flow
+            and self.flow.settings() | {"every sample": self._table.section("flow").values.get("every")},
             "frozen": self.frozen,
             "barostat": self.barostat and self.barostat.settings(),
         }
@@ -90,7 +115,7 @@ class Stage:
                 self.thermostat.check(system)
         with self._table.blamed():
             chosen_types(system, "frozen", self.frozen)
-            require_compatible(self.thermostat, self.barostat, constrained, bool(self.frozen))
+            require_compatible(self.thermostat, self.barostat, constrained, bool(self.frozen), self.flow)
         with self._table.blamed("barostat"):
             if self.barostat:
                 self.barostat.bind(system, self.dt, self.thermostat.temperature if self.thermostat else None, 0)
@@ -99,10 +124,11 @@ class Stage:
                 system.box.require_axes(self.profile.axis)
 
     @contextmanager
-    def profiled(self, simulation: Simulation, folder: Path) -> Iterator[None]:
-        """Measure the profile, if there is one, in this block, and write it after. Collective."""
-        profile = self.profile and simulation.observe(self.profile, self._every)
+    def measured(self, simulation: Simulation, folder: Path) -> Iterator[None]:
+        """Take the measurements in this block, and write them after. Collective."""
+        for each in self.measurements:
+            simulation.observe(each.observer, each.every)
         yield
-        if profile:
-            simulation.unobserve(profile)
-            simulation.comm.on_root(lambda: write_profile(profile, folder / self.profile_file))
+        for each in self.measurements:
+            simulation.unobserve(each.observer)
+            simulation.comm.on_root(partial(each.write, each.observer, folder / each.file))

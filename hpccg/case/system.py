@@ -12,7 +12,7 @@ from hpccg.io.files import file_checksum
 from hpccg.io.reading import read
 from hpccg.parallel.comm import Comm
 from hpccg.parallel.messages import log
-from hpccg.system.builders import build_chains, build_lattice, build_stars
+from hpccg.system.builders import build_chains, build_clusters, build_lattice, build_stars
 from hpccg.system.packing import build_molecules
 from hpccg.system.replicate import replicate
 from hpccg.system.system import System
@@ -22,6 +22,7 @@ BUILDERS: dict[str, Callable[..., System]] = {
     "lattice": build_lattice,
     "chains": build_chains,
     "stars": build_stars,
+    "clusters": build_clusters,
     "molecules": build_molecules,
 }
 
@@ -64,7 +65,7 @@ class SystemPlan:
         if "build" in table.values:
             self._plan_builder(table.section("build"))
         self._minimize = table.get("minimize", bool | int, MOLECULE_STEPS * (self._builder is build_molecules))
-        overlapping = self._builder in (build_chains, build_stars)
+        overlapping = self._builder in (build_chains, build_stars, build_clusters)
         self._push_off = table.get("push_off", bool | float, overlapping)
         with table.blamed():
             not_negative("temperature", self._temperature or 0.0)
@@ -78,7 +79,9 @@ class SystemPlan:
             return
         self._arguments = {"units": self._units} | build.arguments(self._builder, "kind")
         if self._builder is not build_lattice:
-            self._arguments = {"seed": self._seed, "dimensions": self.dimensions or 3} | self._arguments
+            self._arguments = {"seed": self._seed} | self._arguments
+        if self._builder in (build_chains, build_stars):
+            self._arguments = {"dimensions": self.dimensions or 3} | self._arguments
 
     def facts(self) -> dict[str, Any]:
         """What a restart must find unchanged. The file may move, so it is known by its content."""
@@ -124,7 +127,8 @@ class SystemPlan:
         system = self.topology()
         with self._table.blamed():
             if self._push_off:
-                push_off(system, self._arguments.get("bond_length", 1.0) if self._push_off is True else self._push_off)
+                distance = self._arguments.get("bond_length", 1.0) if self._push_off is True else self._push_off
+                push_off(system, distance, gyration=self._arguments.get("gyration"))
             if self._minimize:
                 steps = {} if self._minimize is True else {"steps": self._minimize}
                 log.info("minimised to a largest force of %.3g", minimize(system, forces, **steps))

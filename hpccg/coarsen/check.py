@@ -14,6 +14,8 @@ from hpccg.dynamics.thermostats import Langevin, Thermostat
 from hpccg.errors import positive, whole
 from hpccg.fit.model import FittedTable, Model
 from hpccg.io.checkpoint import Checkpoint
+from hpccg.observe.base import Observer
+from hpccg.observe.pressure import MeanPressure
 from hpccg.simulation import Simulation
 from hpccg.system.system import System
 
@@ -73,14 +75,14 @@ def thermostat_for(temperature: float, dt: float) -> Langevin:
 def run_model(
     model: Model,
     sites: System,
-    ranges: list[Any],
-    thermostat: Thermostat,
+    structure: Observer,
+    thermostat: Thermostat | None,
     friction: Friction | None,
     dt: float,
     steps: int,
     seed: int,
     checkpoint: Checkpoint | None,
-) -> tuple[Structure, Motion | None]:
+) -> tuple[Motion | None, MeanPressure]:
     """Refine the `friction`, if any, and measure the model as the fine system was. Collective."""
     if checkpoint:
         checkpoint.facts |= {
@@ -88,7 +90,7 @@ def run_model(
             "dt": dt,
             "seed": seed,
             "forces": model.fingerprint(),
-            "start": thermostat.settings(),
+            "start": thermostat.settings() if thermostat else friction and friction.facts(),
         }
         checkpoint.discard_if_other(sites.comm)  # the fit may have gone on since
     simulation = Simulation(
@@ -109,16 +111,17 @@ def run_model(
         friction.refine(simulation, steps)
         sampler = friction.sampler_for(dt)
         sampler.watch(simulation)
-    structure = simulation.observe(Structure(ranges), every=min(max(steps // 100, 1), STEPS_PER_SAMPLE))
+    every = min(max(steps // 100, 1), STEPS_PER_SAMPLE)
+    simulation.observe(structure, every)
+    pressure = simulation.observe(MeanPressure(), every)
     simulation.label = "running the model"
     simulation.run(steps)
-    return structure, sampler.result(simulation) if sampler else None
+    return sampler.result(simulation) if sampler else None, pressure
 
 
-def compare(fine: Structure, coarse: Structure | None) -> dict[str, Any]:
-    """The curves of both systems, and where the RDFs differ most, as they stand in report.json."""
-    runs = {"fine": fine} | ({"coarse": coarse} if coarse else {})
-    found: dict[str, Any] = {"rdf_error": None, "rdf_error_at": None, "rdf": {}, "terms": {}}
+def curves_of(fine: Structure, coarse: Structure | None) -> dict[tuple[str, Any], dict[str, Any]]:
+    """The curves of both systems, by family and name."""
+    runs, found = {"fine": fine} | ({"coarse": coarse} if coarse else {}), {}
     for a, b in itertools.combinations_with_replacement(fine.rdf.sums["types"], 2):
         ideal = np.array([run.rdf.ideal_counts(a, b) for run in runs.values()])
         g, error = np.stack([run.rdf.result(a, b) for run in runs.values()], axis=1)
@@ -129,17 +132,30 @@ def compare(fine: Structure, coarse: Structure | None) -> dict[str, Any]:
             np.argmax((ideal.min(axis=0) >= enough) | ((g * ideal).max(axis=0) >= FEWEST_PAIRS) & (g.max(axis=0) > 1))
         )
         r, g, error = fine.rdf.r[first:], g[:, first:], error[:, first:]
-        found["rdf"][f"{a}-{b}"] = _curves(r, dict(zip(runs, zip(g, error, strict=True), strict=True)))
-        gaps = np.abs(g[0] - g[-1])
-        if coarse and gaps.max() >= (found["rdf_error"] or 0.0):
-            k = gaps.argmax()
-            found["rdf_error"] = gaps[k]
-            found["rdf_error_at"] = {"pair": f"{a}-{b}", "r": r[k], "noise": np.hypot(*error[:, k])}
+        found["pairs", (a, b)] = _curves(r, dict(zip(runs, zip(g, error, strict=True), strict=True)))
     for family, histogram in fine.terms.items():
-        found["terms"][family] = {
-            name: _curves(histogram.r, {label: run.terms[family].result(name) for label, run in runs.items()})
-            for name in histogram.sums["types"]
-        }
+        for name in histogram.sums["types"]:
+            found[family, name] = _curves(
+                histogram.r, {label: run.terms[family].result(name) for label, run in runs.items()}
+            )
+    return found
+
+
+def compare(curves: dict[tuple[str, Any], dict[str, Any]]) -> dict[str, Any]:
+    """The curves, and where the RDFs differ most, as they stand in report.json."""
+    found: dict[str, Any] = {"rdf_error": None, "rdf_error_at": None, "rdf": {}, "terms": {}}
+    for (family, name), curve in curves.items():
+        if family != "pairs":
+            found["terms"].setdefault(family, {})[name] = curve
+            continue
+        found["rdf"]["-".join(name)], gaps = curve, np.abs(curve["fine"] - curve.get("coarse", 0.0))
+        if "coarse" in curve and gaps.max() >= (found["rdf_error"] or 0.0):
+            k = gaps.argmax()
+            noise = np.hypot(curve["fine_error"][k], curve["coarse_error"][k])
+            found |= {
+                "rdf_error": gaps[k],
+                "rdf_error_at": {"pair": "-".join(name), "r": curve["r"][k], "noise": noise},
+            }
     return found
 
 

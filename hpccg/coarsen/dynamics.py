@@ -1,8 +1,4 @@
-"""Give a model the fine system's dynamics: friction with memory or without, refined against runs of the model.
-
-The fine VACF gives the kernel of a free particle, but the model's own forces slow its sites too. So the model is run,
-and the transform of the kernel's free VACF is multiplied by that of the fine VACF over the model's.
-"""
+"""Give a model the fine system's dynamics: what all kinds of friction share, and their refinement against its runs."""
 
 import math
 from dataclasses import dataclass
@@ -12,13 +8,9 @@ from typing import Any
 import numpy as np
 
 from hpccg.coarsen.motion import Motion, MotionSampler
-from hpccg.dynamics.gle import GLE
-from hpccg.dynamics.memory import MemoryKernel
-from hpccg.dynamics.thermostats import Langevin
 from hpccg.errors import InputError, one_of, positive, whole
-from hpccg.fit.kernel import oscillators_for
-from hpccg.fit.oscillators import Frequencies, fit_oscillators
 from hpccg.fit.volterra import invert, smooth_through
+from hpccg.forces.base import Force
 from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
 from hpccg.system.system import System
@@ -33,31 +25,45 @@ class Dynamics:
     """How the model's friction is fitted.
 
     Args:
-        method: "gle" for a memory kernel, "langevin" for a plain friction, or "none".
+        method: "gle" for a memory kernel, "langevin" for a plain friction, "dpd" for friction between pairs, or "none".
         every: steps between samples of the velocities. By default, from the size of the sites' forces.
         length: the longest time lag. By default 500 samples, or a tenth of all.
         terms: the oscillators in each kernel. By default, from the data.
-        rounds: how often at most the model is run to refine the friction.
+        rounds: how often at most the model is run to refine the friction. By default 4, and 0 for DPD.
         dt: the time step, for a trajectory whose frames have steps but no times.
+        plateau: for "dpd", where the integral of the force correlation is read. By default, where it levels off.
     """
 
     method: str = "none"
     every: int | None = None
     length: float | None = None
     terms: int | None = None
-    rounds: int = 4
+    rounds: int | None = None
     dt: float | None = None
+    plateau: float | None = None
 
     def __post_init__(self) -> None:
-        one_of("method", self.method, ("none", "langevin", "gle"))
-        whole("rounds", self.rounds, 0)
-        for name, checked in (("every", whole), ("terms", whole), ("length", positive), ("dt", positive)):
+        one_of("method", self.method, ("none", "langevin", "gle", "dpd"))
+        object.__setattr__(
+            self, "rounds", 4 * (not self.is_pairwise) if self.rounds is None else whole("rounds", self.rounds, 0)
+        )
+        for name, checked in (
+            ("every", whole),
+            ("terms", whole),
+            ("length", positive),
+            ("dt", positive),
+            ("plateau", positive),
+        ):
             if getattr(self, name) is not None:
                 checked(name, getattr(self, name))
 
+    @property
+    def is_pairwise(self) -> bool:
+        return self.method.endswith("dpd")
+
 
 class Friction:
-    """The friction of each type of site. Every method is collective."""
+    """`_frictions` holds the strength of each type's, and `_terms` any memory. Every method is collective."""
 
     def __init__(self, settings: Dynamics, fine: Motion, sites: System, temperature: float) -> None:
         self._settings, self.fine, self._comm, self._temperature = settings, fine, sites.comm, temperature
@@ -71,7 +77,7 @@ class Friction:
                     f"dynamics: the sites of type {name} do not diffuse. Sample for longer, or set dynamics.length."
                 )
         self._frictions = {name: speeds[name] / diffusion for name, (diffusion, _) in fine.diffusion.items()}
-        self._terms = self._comm.on_root(self._free_kernels) if settings.method == "gle" else {}
+        self._terms: dict[str, Any] = {}
         self.rounds = 0
 
     def _shape(self, motion: Motion, name: str) -> Any:
@@ -79,28 +85,24 @@ class Friction:
         vacf = motion.vacf[name][0]
         return smooth_through(vacf / vacf[0])(np.minimum(self.fine.time / motion.interval, len(vacf) - 1))
 
-    def _free_kernels(self) -> dict[str, Any]:
-        interval = self.fine.interval
-        return {
-            name: (
-                oscillators_for(self._shape(self.fine, name), self._settings.terms, friction * interval).terms
-                / interval
-            ).tolist()
-            for name, friction in self._frictions.items()
-        }
+    def thermostat(self) -> Any:
+        return None
 
-    def thermostat(self) -> Langevin | GLE:
-        if self._terms:
-            return GLE(
-                self._temperature, {name: MemoryKernel(terms, self._unit) for name, terms in self._terms.items()}
-            )
-        times = {name: 1 / friction for name, friction in self._frictions.items()}
-        return Langevin(self._temperature, times if len(times) > 1 else next(iter(times.values())))
+    def forces(self) -> list[Force]:
+        return []
+
+    def facts(self) -> Any:
+        """What tells this friction from others, where there is no thermostat to do so."""
+        return None
+
+    def _longest_step(self) -> float:
+        """That resolves the friction."""
+        return math.inf
 
     def time_step(self, longest: float) -> float:
-        """The longest that divides the interval of the fine samples, and resolves a plain friction."""
-        longest = longest if self._terms else min(longest, 0.25 / max(self._frictions.values()))
-        return float(f"{self.fine.interval / math.ceil(self.fine.interval / longest):.6g}")
+        """The longest that divides the interval of the fine samples."""
+        count = math.ceil(self.fine.interval / min(longest, self._longest_step()))
+        return float(f"{self.fine.interval / count:.6g}")
 
     def sampler_for(self, dt: float) -> MotionSampler:
         every = max(round(self.fine.interval / dt), 1)
@@ -110,25 +112,25 @@ class Friction:
         return max(steps, math.ceil(FEWEST_WINDOWS * self.fine.time[-1] / dt))
 
     def _corrected(self, coarse: Motion, powers: dict[str, float]) -> list[dict[str, Any]]:
-        interval, grid = self.fine.interval, Frequencies(len(self.fine.time))
-        frictions, terms = {}, {}
-        for name, friction in self._frictions.items():
-            frictions[name] = friction * (coarse.diffusion[name][0] / self.fine.diffusion[name][0]) ** powers[name]
-            if self._terms:
-                used = MemoryKernel(np.array(self._terms[name]) * interval)
-                wanted, found = (grid.transform(self._shape(motion, name))[0] for motion in (self.fine, coarse))
-                target = (wanted / found) ** (1 + (powers[name] - 1) / (1 + grid.s * grid.count / 4)) / (
-                    grid.s + used.laplace(grid.s)
-                )
-                fitted = fit_oscillators(grid, target, frictions[name] * interval, len(used.terms))
-                terms[name] = (fitted.terms / interval).tolist()
-        return [frictions, terms]
+        """The next `_frictions` and `_terms`."""
+        ratios = {name: coarse.diffusion[name][0] / fine for name, (fine, _) in self.fine.diffusion.items()}
+        return [
+            {name: friction * ratios[name] ** powers[name] for name, friction in self._frictions.items()},
+            dict(self._terms),
+        ]
+
+    def _kernel(self, name: str) -> Any:
+        """The memory of a site's own friction at the fine lags, if it has any."""
+        return None
+
+    def _described(self) -> dict[str, Any]:
+        return {}
 
     def refine(self, simulation: Simulation, steps: int) -> None:
-        """Run the model and correct the friction, until the diffusion matches. Leaves the result as the thermostat."""
+        """Run the model and correct the friction, until the diffusion matches. Leaves the result in the simulation."""
         assert simulation.dt
         history: list[dict[str, tuple[float, float]]] = []
-        while self.rounds < self._settings.rounds:
+        while self.rounds < (self._settings.rounds or 0):
             self.rounds += 1
             simulation.label = f"refining the friction, round {self.rounds}"
             sampler = self.sampler_for(simulation.dt)
@@ -145,7 +147,8 @@ class Friction:
             powers = {name: _secant_power([each[name] for each in history]) for name in ratios}
             correct = partial(self._comm.on_root, partial(self._corrected, coarse, powers))
             self._frictions, self._terms = simulation.remember(f"friction {self.rounds}", correct)
-            simulation.thermostat = self.thermostat()
+            simulation.thermostat, replaced = self.thermostat(), self.forces()
+            simulation.forces[len(simulation.forces) - len(replaced) :] = replaced
             if self.rounds > 1 and all(
                 abs(ratios[name] - 1) < error / value for name, (value, error) in coarse.diffusion.items()
             ):
@@ -153,7 +156,7 @@ class Friction:
 
     def summary(self, coarse: Motion | None) -> dict[str, Any]:
         """What report.json says of the dynamics."""
-        runs, thermostat = {"fine": self.fine} | ({"coarse": coarse} if coarse else {}), self.thermostat()
+        runs = {"fine": self.fine} | ({"coarse": coarse} if coarse else {})
 
         def beside(pick: Any) -> dict[str, Any]:
             found = dict.fromkeys(("fine", "fine_error", "coarse", "coarse_error"))
@@ -174,24 +177,18 @@ class Friction:
                 "kernel": {
                     "time": time,
                     "fine": invert(shape, None, None, "first", "tikhonov", None) / self.fine.interval**2,
-                    "model": thermostat.kernel[name](time)
-                    if isinstance(thermostat, GLE) and isinstance(thermostat.kernel, dict)
-                    else None,
+                    "model": self._kernel(name),
                     "terms": self._terms.get(name),
                 },
             }
         return {
-            "dynamics": {"method": self._settings.method, "rounds": self.rounds, "types": types},
+            "dynamics": {"method": self._settings.method, "rounds": self.rounds, "types": types} | self._described(),
             "diffusion": beside(Motion.mean_diffusion),
             "viscosity": beside(lambda motion: motion.viscosity),
         }
 
     def warnings(self, coarse: Motion | None) -> list[str]:
         found = []
-        if not self.rounds:
-            found.append(
-                "the friction was not refined in a run of the model, whose forces will make it diffuse too slowly."
-            )
         for name, (fine, error) in self.fine.diffusion.items():
             if self._shape(self.fine, name)[1] < 0.7:
                 found.append(f"the VACF of type {name} falls within one sample. Sample the velocities more often.")

@@ -12,6 +12,7 @@ from hpccg.fit.model import TERM_TABLES, Model
 from hpccg.forces.base import Force, key_text
 from hpccg.forces.table import Table
 from hpccg.io.files import toml_text, write_text, writing
+from hpccg.io.friction_file import friction_text
 from hpccg.io.kernel_file import kernel_text
 from hpccg.io.lammps_data import write_data
 from hpccg.io.lammps_table import table_text
@@ -25,7 +26,7 @@ UNFITTED = "# The thermostat only samples this model's structure: the dynamics i
 
 def model_files(folder: Path) -> list[Path]:
     """The files of a model that are in `folder`."""
-    tables = [f"{family[:-1]}-*.table" for family in ("pairs", *TERM_TABLES, "knowns")]
+    tables = [f"{family[:-1]}-*.table" for family in ("pairs", *TERM_TABLES, "knowns", "frictions")]
     return [
         path
         for pattern in ("case.toml", "system.data", "in.lammps", "kernel-*.toml", *tables)
@@ -59,6 +60,13 @@ class _Export:
             }
         return table
 
+    def _friction(self, force: Any) -> dict[str, Any]:
+        types, entries = self.names["atoms"], {}
+        for (a, b), table in force.tables.items():
+            name = f"friction-{types.safe[a]}-{types.safe[b]}.table"
+            self.texts[name], entries[f"{types.in_data[a]}-{types.in_data[b]}"] = friction_text(table), {"file": name}
+        return {"kind": force.kind, "temperature": force.temperature, "coefficients": entries}
+
     def forces(self) -> list[dict[str, Any]]:
         model, types = self.model, self.names["atoms"]
         pairs = {
@@ -88,6 +96,7 @@ class _Export:
                     "coefficients": {types.in_data[name]: entry for name, entry in model.three_body.items()},
                 }
             )
+        forces += map(self._friction, model.friction)
         for force in model.known:
             if not force.kind:
                 log.warning("a case file cannot name your force %s, so the written model lacks it", force.label())
@@ -112,11 +121,11 @@ class _Export:
 
 
 def export_model(
-    folder: Path, model: Model, sites: System, dt: float, thermostat: Langevin | GLE, is_fitted: bool, seed: int
+    folder: Path, model: Model, sites: System, dt: float, thermostat: Langevin | GLE | None, is_fitted: bool, seed: int
 ) -> None:
     """`is_fitted` says whether the thermostat is the model's dynamics. Collective."""
     export, note = _Export(model, sites), "" if is_fitted else UNFITTED
-    heat, times = export.thermostat(thermostat)
+    heat, times = export.thermostat(thermostat) if thermostat else (None, [])
     system = {"file": "system.data", "dimensions": sites.box.dimensions} | (
         {"special": sites.special} if sites.term_types else {}
     )
@@ -127,7 +136,7 @@ def export_model(
         }
     case |= {
         "force": export.forces(),
-        "stage": [{"steps": STEPS, "dt": dt, "thermostat": heat}],
+        "stage": [{"steps": STEPS, "dt": dt} | ({"thermostat": heat} if heat else {})],
         "output": {"thermo": {"file": "thermo.csv", "every": 100}},
     }
     export.texts["case.toml"] = note + toml_text(case)

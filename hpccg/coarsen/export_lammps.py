@@ -1,6 +1,10 @@
 """A model as a LAMMPS input, which says what it had to leave out."""
 
 import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from hpccg.dynamics.gle import GLE
 from hpccg.dynamics.thermostats import Thermostat
@@ -34,21 +38,39 @@ def _coefficients(command: str, wildcard: str, lines: list[tuple[str, str]], has
     return [*unused, *(f"{command} {numbers} {source}" for numbers, source in lines)]
 
 
-def _pairs(model: Model, types: Names, coulomb: Coulomb | None) -> list[str]:
-    style, lines = f"table spline {POINTS}", []
+def _power_law(r: NDArray, values: NDArray, cutoff: float) -> tuple[float, float]:
+    """The γ and s of γ (1 - r / cutoff)^2s that fit these frictions best, with the weight of a shell."""
+    powers = np.geomspace(0.02, 8.0, 200)
+    shapes = r * (1 - r / cutoff).clip(0) ** (2 * powers[:, None])
+    sizes = shapes @ (r * values) / (shapes * shapes).sum(axis=1)
+    best = ((sizes[:, None] * shapes - r * values) ** 2).sum(axis=1).argmin()
+    return float(f"{sizes[best]:.6g}"), float(f"{powers[best]:.6g}")
+
+
+def _friction(force: Any, types: Names, seed: int) -> tuple[str, list[str]]:
+    lines, tables = [], force.markovian()
+    for (a, b), table in tables.items():
+        cutoff, numbers = float(table.r[-1]), sorted((types.number[a], types.number[b]))
+        (radial, power), (across, other) = (
+            _power_law(table.r, each, cutoff) for each in (table.radial, table.transverse)
+        )
+        lines.append(f"pair_coeff {numbers[0]} {numbers[1]} dpd/ext/tstat {radial} {across} {power} {other} {cutoff}")
+    longest = max(float(table.r[-1]) for table in tables.values())
+    return f"dpd/ext/tstat {force.temperature} {force.temperature} {longest} {seed}", [*lines, "comm_modify vel yes"]
+
+
+def _pairs(model: Model, types: Names, coulomb: Coulomb | None, seed: int) -> list[str]:
+    overlays = [_friction(force, types, seed) for force in model.friction]
+    if coulomb:
+        waves = f"kspace_style {'pppm' if coulomb.kind == 'pme' else 'ewald'} {coulomb.accuracy / 10:g}"
+        overlays.append((f"coul/long {coulomb.cutoff}", ["pair_coeff * * coul/long", waves]))
+    lines = []
     for a, b in model.pairs:
         keyword, numbers = f"{types.safe[a]}-{types.safe[b]}", sorted((types.number[a], types.number[b]))
-        lines.append((f"{numbers[0]} {numbers[1]}", f"{'table ' * bool(coulomb)}pair-{keyword}.table {keyword}"))
+        lines.append((f"{numbers[0]} {numbers[1]}", f"{'table ' * bool(overlays)}pair-{keyword}.table {keyword}"))
+    styles = ["hybrid/overlay"] * bool(overlays) + [f"table spline {POINTS}", *(style for style, _ in overlays)]
     coefficients = _coefficients("pair_coeff", "* *", lines, types.has_gaps)
-    if not coulomb:
-        return [f"pair_style {style}", *coefficients]
-    waves = f"kspace_style {'pppm' if coulomb.kind == 'pme' else 'ewald'} {coulomb.accuracy / 10:g}"
-    return [
-        f"pair_style hybrid/overlay {style} coul/long {coulomb.cutoff}",
-        *coefficients,
-        "pair_coeff * * coul/long",
-        waves,
-    ]
+    return [f"pair_style {' '.join(styles)}", *coefficients, *(line for _, each in overlays for line in each)]
 
 
 def _terms(model: Model, names: dict[str, Names]) -> list[str]:
@@ -72,12 +94,13 @@ def lammps_input(
     sites: System,
     names: dict[str, Names],
     dt: float,
-    thermostat: Thermostat,
+    thermostat: Thermostat | None,
     times: list[float],
     seed: int,
     steps: int,
 ) -> str:
     """`times` are those of each type's friction."""
+    seed = seed % 900_000_000 or 1
     coulomb = next((force for force in model.known if isinstance(force, Coulomb)), None)
     left_out = [f"the known force {force.label()}" for force in model.known if force is not coulomb]
     left_out += ["the three-body term"] * bool(model.three_body) + ["the tables of impropers"] * (
@@ -86,6 +109,9 @@ def lammps_input(
     left_out += [
         "the memory kernel. A plain friction with its integral stands in, so the dynamics differs"
     ] * isinstance(thermostat, GLE)
+    left_out += ["the exact pair friction. Power laws with no memory stand in, so the dynamics differs"] * bool(
+        model.friction
+    )
     lines = [
         "# A coarse-grained model. Run it in this folder: lmp -in in.lammps",
         *(f"# LEFT OUT: {what}." for what in left_out),
@@ -93,17 +119,12 @@ def lammps_input(
     lines += [f"units {sites.units.name}", f"dimension {sites.box.dimensions}", f"atom_style {atom_style(sites)}"]
     if sites.term_types:
         lines.append("special_bonds lj {} {} {} coul {} {} {}".format(*sites.special["lj"], *sites.special["coulomb"]))
-    lines += ["read_data system.data", "", *_pairs(model, names["atoms"], coulomb), *_terms(model, names)]
+    lines += ["read_data system.data", "", *_pairs(model, names["atoms"], coulomb, seed), *_terms(model, names)]
     cutoff = max(float(table.r[-1]) for table in model.pairs.values())
     skin = float(f"{default_skin(sites, cutoff):.2g}")
     if "bonds" in model.terms:
         longest = max(table.trusted[1] for table in model.terms["bonds"].values()) * (3 if len(model.terms) > 1 else 2)
         lines.append(f"comm_modify cutoff {max(longest, cutoff) + skin:g}")
-    scales = "".join(
-        f" scale {names['atoms'].number[name]} {time / times[0]}"
-        for name, time in zip(sites.types, times, strict=True)
-        if time != times[0]
-    )
     lines += [
         f"neighbor {skin} bin",
         "neigh_modify every 1 delay 0 check yes",
@@ -111,10 +132,15 @@ def lammps_input(
         f"timestep {dt}",
         "fix move all nve",
     ]
-    lines.append(
-        f"fix heat all langevin {thermostat.temperature} {thermostat.temperature} {times[0]} "
-        f"{seed % 900_000_000 or 1}{scales}"
-    )
+    if thermostat:
+        scales = "".join(
+            f" scale {names['atoms'].number[name]} {time / times[0]}"
+            for name, time in zip(sites.types, times, strict=True)
+            if time != times[0]
+        )
+        lines.append(
+            f"fix heat all langevin {thermostat.temperature} {thermostat.temperature} {times[0]} {seed}{scales}"
+        )
     if model.rigid:
         lines.append(
             f"fix hold all shake 1e-8 100 0 b {' '.join(str(names['bonds'].number[name]) for name in model.rigid)}"

@@ -15,15 +15,15 @@ FINE, COARSE, WALL = "#1b6ca8", "#d1495b", "#8d8d8d"
 RUNS = (("fine", "fine system", FINE, "-"), ("coarse", "model", COARSE, "--"))
 
 
-def _three_panels() -> Any:
+def _panels(count: int = 3) -> Any:
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(11, 3.3), dpi=100, layout="constrained").subplots(1, 3)
+    return Figure(figsize=(11, 3.3), dpi=100, layout="constrained").subplots(1, count)
 
 
 def _as_html(panels: Any, title: str, across: str, shows: str) -> str:
     for axes in panels:
-        axes.set_xlabel(across)
+        axes.set_xlabel(axes.get_xlabel() or across)
         axes.spines[["top", "right"]].set_visible(False)
     image = io.BytesIO()
     panels[0].figure.savefig(image, format="png", metadata={"Software": None})
@@ -56,7 +56,7 @@ def force_figure(
     title: str, table: FittedTable, curves: dict[str, Any] | None, quantity: str, unit: str, units: Units
 ) -> str:
     """`unit` is that of the table's coordinate."""
-    panels = force, energy, structure = _three_panels()
+    panels = force, energy, structure = _panels()
     force.fill_between(
         table.r, table.force - 2 * table.error, table.force + 2 * table.error, color=FINE, alpha=0.2, linewidth=0
     )
@@ -73,7 +73,7 @@ def force_figure(
 
 
 def motion_figure(name: str, found: dict[str, Any], units: Units) -> str:
-    panels = correlation, memory, diffusion = _three_panels()
+    panels = correlation, memory, diffusion = _panels()
     vacf, kernel = found["vacf"], found["kernel"]
     for run, time in zip(RUNS, (vacf["time"], vacf["coarse_time"]), strict=True):
         if time:
@@ -90,3 +90,37 @@ def motion_figure(name: str, found: dict[str, Any], units: Units) -> str:
         axes.axhline(0.0, color="black", linewidth=0.5)
         axes.set(xscale="log", xlim=(vacf["time"][1], vacf["time"][-1]))
     return _as_html(panels, f"Motion of {name}", f"t ({units.time})", "VACF, memory kernel and diffusion")
+
+
+def friction_figure(name: str, dynamics: dict[str, Any], units: Units) -> str:
+    panels, found = _panels(), dynamics["pairs"][name]
+    unit = f"{units.energy} {units.time}/{units.length}²"
+    for axes, part in zip(panels, ("radial", "transverse"), strict=False):
+        errors = 2 * np.array(found[f"{part}_error"], float)
+        axes.errorbar(found["r"], found[part], errors, fmt=".", color=FINE, linewidth=0.7, label="measured")
+        axes.plot(found["table"]["r"], found["table"][part], "--", color=COARSE, label="model")
+        axes.set_ylabel(f"{part} friction ({unit})")
+        axes.legend(frameon=False)
+    panels[2].axvspan(*dynamics["plateau"], color=WALL, alpha=0.3, label="plateau")
+    _plot_band(panels[2], dynamics["running"]["time"], dynamics["running"], ("value", "fine system", FINE, "-"))
+    panels[2].set(xscale="log", xlabel=f"upper limit of the integral ({units.time})", ylabel="pair friction on a site")
+    return _as_html(
+        panels, f"Friction {name}", f"r ({units.length})", "radial and transverse friction, and its plateau"
+    )
+
+
+def convergence_figure(fit: dict[str, Any]) -> str:
+    panels = errors, pressure = _panels(2)
+    history = fit["iterations"]
+    count = np.arange(1, len(history) + 1)
+    for name in history[0]["errors"]:
+        errors.semilogy(count, [each["errors"][name] for each in history], ".-", label=name.replace("$", r"\$"))
+    errors.axhline(fit["tolerance"], color=WALL, linestyle=":", label="tolerance")
+    errors.set_ylabel("largest difference from the target")
+    errors.legend(frameon=False, ncols=2)
+    values, noise = (np.array([each[name] for each in history], float) for name in ("pressure", "pressure_error"))
+    pressure.errorbar(count, values, 2 * noise, fmt=".-", color=FINE)
+    if fit["pressure"] is not None:
+        pressure.axhline(fit["pressure"], color=WALL, linestyle=":")
+    pressure.set_ylabel("pressure")
+    return _as_html(panels, "Convergence of the inversion", "iteration", "errors and pressure")

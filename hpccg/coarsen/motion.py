@@ -45,13 +45,13 @@ class Motion:
 
 class MotionSampler:
     def __init__(self, every: int, lags: int, dt: float | None = None) -> None:
-        self._every, self._stress = every, StressCorrelation(lags)
+        self.every, self.lags, self._stress = every, lags, StressCorrelation(lags)
         self._correlations = Correlations(lags, most=MOST_SITES, dt=dt)
 
     def watch(self, source: Stream, mapping: Mapping | None = None, with_stress: bool = True) -> None:
-        source.observe(self._correlations, self._every, mapping=mapping)
+        source.observe(self._correlations, self.every, mapping=mapping)
         if with_stress and isinstance(source, Simulation):
-            source.observe(self._stress, self._every)
+            source.observe(self._stress, self.every)
 
     def result(self, source: Stream) -> Motion:
         """End the sampling. Collective."""
@@ -73,6 +73,8 @@ class MotionSampler:
 
 def _steps_to_resolve_rattling(simulation: Simulation, mapping: Mapping) -> int:
     """From K(0) = <a²> / <v²>, of the type for which that is largest."""
+    if any(force.with_velocities for force in simulation.forces):  # their noise is new at every step
+        return 1
     simulation.thermo()
     sites = mapping(simulation.system)
     kinds, mass = sites.particles["type"], sites.require_masses()

@@ -1,29 +1,36 @@
 """The main job: a fine system or a trajectory goes in, and a checked coarse-grained model comes out."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from hpccg.coarsen.check import Check, compare, run_model, safe_time_step, thermostat_for
-from hpccg.coarsen.dynamics import Dynamics, Friction
+from hpccg.coarsen.check import Check, compare, curves_of, run_model, safe_time_step, thermostat_for
+from hpccg.coarsen.dynamics import Dynamics
 from hpccg.coarsen.export import export_model, model_files
-from hpccg.coarsen.motion import fine_sampler
+from hpccg.coarsen.fine import FineRun
+from hpccg.coarsen.inversion import Inversion
 from hpccg.coarsen.report import write_report
-from hpccg.coarsen.sampling import Sampler, sampling_interval
+from hpccg.coarsen.sampling import Structure
 from hpccg.dynamics.thermostats import Thermostat
-from hpccg.errors import HpccgError, InputError, SimulationError, positive, whole
+from hpccg.errors import HpccgError, InputError, SimulationError, positive
+from hpccg.fit.base import ForceFit
+from hpccg.fit.boltzmann import BoltzmannInversion
 from hpccg.fit.force_matching import ForceMatching
+from hpccg.fit.mean_force import MeanForce
 from hpccg.fit.model import Model
 from hpccg.io.checkpoint import Checkpoint
 from hpccg.io.files import PathLike, refuse_to_overwrite
 from hpccg.mapping.base import Mapping
-from hpccg.observe.base import Observer
+from hpccg.observe.pressure import MeanPressure
 from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
 from hpccg.system.system import System
 from hpccg.trajectory import Trajectory
 
 TEMPERATURE_TOLERANCE = 0.15
+JOBS = ("check", "ibi")
 
 
 @dataclass(frozen=True)
@@ -34,13 +41,13 @@ class CoarseGrained:
         model: the fitted forces.
         sites: the last frame, mapped, with velocities at the temperature. `model.forces()` runs it.
         report: the contents of report.json.
-        thermostat, dt: to run it with. With `dynamics`, the thermostat is the fitted friction.
+        thermostat, dt: to run it with. With `dynamics`, the thermostat is the fitted friction, or None for DPD.
     """
 
     model: Model
     sites: System
     report: dict[str, Any]
-    thermostat: Thermostat
+    thermostat: Thermostat | None
     dt: float
 
 
@@ -48,47 +55,16 @@ def result_files(out: Path) -> list[Path]:
     return [out / "report.html", out / "report.json", *model_files(out / "model")]
 
 
-def check_checkpoint(checkpoint: Checkpoint) -> Checkpoint:
-    """The checkpoint of the model's run, which goes beside the fine system's."""
-    path = checkpoint.path.with_name(f"{checkpoint.path.stem}.check{checkpoint.path.suffix}")
+def checkpoint_beside(checkpoint: Checkpoint, job: str) -> Checkpoint:
+    """The checkpoint of the model's runs for one of the `JOBS`, which goes beside the fine system's."""
+    path = checkpoint.path.with_name(f"{checkpoint.path.stem}.{job}{checkpoint.path.suffix}")
     return Checkpoint(path, checkpoint.every, restart=checkpoint.restart, walltime=checkpoint.walltime, overwrite=True)
-
-
-def sample(
-    source: Simulation | Trajectory,
-    observer: Observer,
-    mapping: Mapping,
-    steps: int | None,
-    every: int | None,
-    temperature: float | None,
-) -> int:
-    """Run `source` while `observer` takes its sites. Returns the interval that was used. Collective."""
-    if isinstance(source, Trajectory):
-        source.observe(observer, every or 1, mapping=mapping)
-        source.run()
-        return every or 1
-    if steps is None or source.dt is None:
-        raise InputError("a simulation needs a dt, and the number of `steps` to sample")
-    if every is None:
-        dt, most = source.dt, max(whole("steps", steps, 0), 1)
-        every = source.remember(
-            "sampling interval", lambda: min(sampling_interval(source.system, dt, temperature), most)
-        )
-        log.info("chose to sample every %d steps", every)
-    if -source.planned_step % whole("every", every) > steps:
-        raise InputError(
-            f"no multiple of every = {every} falls in the {steps} steps that are sampled. Lower it, or raise the steps."
-        )
-    source.observe(observer, every, mapping=mapping)
-    source.run(steps)
-    source.unobserve(observer)
-    return every
 
 
 def coarse_grain(
     source: Simulation | Trajectory,
     mapping: Mapping,
-    forces: ForceMatching | None = None,
+    forces: ForceMatching | MeanForce | BoltzmannInversion | None = None,
     *,
     steps: int | None = None,
     every: int | None = None,
@@ -104,7 +80,7 @@ def coarse_grain(
     If the source has a checkpoint, all of this can be stopped and restarted.
 
     Args:
-        source: a simulation, which is run for `steps`; or a trajectory.
+        source: a simulation, which is run for `steps`; or a trajectory. An inversion with targets needs no steps.
         mapping: from its particles to the sites.
         forces: the fit. By default, force matching that chooses its own cutoff and spacing.
         every: steps between samples. By default all frames of a file, and in a run the time that a particle takes to
@@ -119,52 +95,62 @@ def coarse_grain(
     fit, dynamics, check = forces or ForceMatching(), dynamics or Dynamics(), check or Check()
     if not overwrite and not (checkpoint and checkpoint.restart):
         comm.on_root(lambda: list(map(refuse_to_overwrite, result_files(folder))))
-    if temperature is None and isinstance(source, Simulation) and source.thermostat:
-        temperature = source.thermostat.temperature or None
+    if temperature is None and isinstance(source, Simulation):
+        held = [source.thermostat, *(force for force in source.forces if force.with_velocities)]
+        temperature = next((each.temperature for each in held if each), None) or None
     if temperature is not None:
         positive("temperature", temperature)
 
-    motion = None
-    if dynamics.method != "none":
-        if mapping.settings().get("virtual_sites"):
-            raise InputError(
-                'no dynamics is fitted for virtual sites, whose masses are not the molecule\'s. Set method = "none".'
-            )
-        motion = fine_sampler(source, mapping, steps, dynamics.every, dynamics.length, dynamics.dt)
-        motion.watch(source, mapping)
-    sampler = Sampler(
-        fit, check.cutoff, needs_masses=bool(check.steps or motion), needs_temperature=temperature is None
-    )
-    every = sample(source, sampler, mapping, steps, every, temperature)
-    fine, measured = sampler.structure, sampler.temperature
-    assert fine
+    fine = FineRun(source, mapping, fit, dynamics)
+    has_targets = isinstance(fit, BoltzmannInversion) and bool(fit.targets)
+    if not has_targets or steps or isinstance(source, Trajectory) or dynamics.method != "none":
+        fine.run(steps, every, temperature, check)
+    measured = fine.sampler.temperature if fine.sampler else None
+    if temperature is None and measured is None:
+        raise InputError("coarsen.temperature is needed, since the targets do not say theirs. Add it.")
     if temperature is None:
         temperature = float(f"{measured:.6g}")
         log.info("took the temperature %g from the velocities", temperature)
-    model = comm.on_root(lambda: fit.solve(temperature))  # once, so that every rank has the same to the last bit
 
-    sites = _starting_state(mapping(source.system), model, temperature, seed)
-    friction = Friction(dynamics, motion.result(source), sites, temperature) if motion else None
-    dt = safe_time_step(model, sites, temperature)
-    dt = check.dt or (friction.time_step(dt) if friction else dt)
-    thermostat = friction.thermostat() if friction else thermostat_for(temperature, dt)
-    export_model(folder / "model", model, sites, dt, thermostat, bool(friction), seed)
-    log.info("fitted %d frames of %d sites; the model is in %s", fit.sums["frames"], sites.size, folder / "model")
-    coarse = coarse_motion = None
-    if check.steps:
-        own_checkpoint = checkpoint and check_checkpoint(checkpoint)
-        if own_checkpoint:
-            own_checkpoint.facts = {"dynamics": asdict(dynamics)}
-        try:
-            coarse, coarse_motion = run_model(
-                model, sites, fine.ranges, thermostat, friction, dt, check.steps, seed, own_checkpoint
+    sites, inversion = _starting_state(mapping(source.system), fit, temperature, seed), None
+    if isinstance(fit, BoltzmannInversion):
+        inversion = Inversion(fit, sites, temperature, _pressure_to_reach(fit, fine))
+        with _blamed("a run of the inversion", "forces.dt", inversion.dt):
+            sites = _starting_state(
+                inversion.run(seed, checkpoint and checkpoint_beside(checkpoint, "ibi")), fit, temperature, seed
             )
-        except HpccgError as error:
-            raise SimulationError(f"the run of the fitted model, with check.dt = {dt:g}, failed: {error}") from None
-        if friction:
-            thermostat = friction.thermostat()
-            export_model(folder / "model", model, sites, dt, thermostat, True, seed)
-    warnings = _warnings(sites, temperature, measured) + (friction.warnings(coarse_motion) if friction else [])
+        model = inversion.model()
+    else:
+        model = comm.on_root(lambda: fit.solve(temperature))  # once, so that every rank has the same to the last bit
+    friction = fine.friction(sites, temperature)
+    dt = inversion.dt if inversion else safe_time_step(model, sites, temperature)
+    dt = check.dt or (friction.time_step(dt) if friction else dt)
+
+    def export() -> Thermostat | None:
+        thermostat = friction.thermostat() if friction else thermostat_for(temperature, dt)
+        model.friction = friction.forces() if friction else []
+        export_model(folder / "model", model, sites, dt, thermostat, bool(friction), seed)
+        return thermostat
+
+    thermostat, frames = export(), fit.sums.get("frames", 0)
+    log.info("fitted %d frames of %d sites; the model is in %s", frames, sites.size, folder / "model")
+    structure = None if has_targets or not fine.sampler else fine.sampler.structure
+    coarse: Any = None
+    motion, pressure = None, MeanPressure()
+    if check.steps:
+        own_checkpoint = checkpoint and checkpoint_beside(checkpoint, "check")
+        if own_checkpoint:
+            own_checkpoint.facts = {
+                "dynamics": {name: value for name, value in asdict(dynamics).items() if name != "plateau"}
+            }
+        coarse = Structure(structure.ranges) if structure else fit.histograms(sites)  # type: ignore[union-attr]
+        with _blamed("the run of the fitted model", "check.dt", dt):
+            motion, pressure = run_model(
+                model, sites, coarse, thermostat, friction, dt, check.steps, seed, own_checkpoint
+            )
+        thermostat = export() if friction else thermostat
+    warnings = _warnings(sites, temperature, measured) + (inversion.warnings() if inversion else [])
+    warnings += friction.warnings(motion) if friction else []
     for warning in warnings:
         log.warning("%s", warning)
 
@@ -174,24 +160,44 @@ def coarse_grain(
         "site_temperature": measured,
         "particles": source.system.size,
         "sites": sites.size,
-        "frames": fit.sums["frames"],
-        "every": every,
+        "frames": frames,
+        "every": fine.every,
         "mapping": mapping.settings(),
         "fit": fit.settings()
-        | {"method": "force-matching", "cutoff": fit.cutoff, "spacing": fit.spacing, "explained": model.explained},
+        | {"method": fit.method, "cutoff": fit.cutoff, "spacing": fit.spacing, "explained": model.explained}
+        | (inversion.summary() if inversion else {}),
         "dynamics": {"method": "none"},
         "check": {"steps": check.steps, "dt": dt},
         "warnings": model.warnings + warnings,
-        **compare(fine, coarse),
-        **(friction.summary(coarse_motion) if friction else {}),
+        "pressure": {
+            f"{label}{part}": value
+            for label, each in (("fine", fine.pressure), ("coarse", pressure))
+            for part, value in zip(("", "_error"), each.result() if each.sums else (None, None), strict=True)
+        },
+        **compare(curves_of(structure, coarse) if structure else inversion.beside_targets(coarse)),  # type: ignore[union-attr]
+        **(friction.summary(motion) if friction else {}),
     }
     return CoarseGrained(model, sites, comm.on_root(lambda: write_report(folder, model, summary)), thermostat, dt)
 
 
-def _starting_state(sites: System, model: Model, temperature: float, seed: int) -> System:
-    sites = sites.copy(
-        ["image", "mass", "molecule", *sites.term_types, *["charge"] * any(force.with_charges for force in model.known)]
-    )
+@contextmanager
+def _blamed(run: str, key: str, dt: float) -> Iterator[None]:
+    try:
+        yield
+    except HpccgError as error:
+        raise SimulationError(f"{run}, with {key} = {dt:g}, failed: {error}") from None
+
+
+def _pressure_to_reach(fit: BoltzmannInversion, fine: FineRun) -> float | None:
+    if fit.pressure is True and not fine.pressure.sums:
+        raise InputError("forces.pressure = true takes the pressure of a fine run, and there is none. Give a number.")
+    return fine.pressure.result()[0] if fit.pressure is True else None if fit.pressure is False else fit.pressure
+
+
+def _starting_state(sites: System, fit: ForceFit, temperature: float, seed: int) -> System:
+    charged = any(force.with_charges for force in getattr(fit, "subtract", ()))
+    sites = sites.copy(["image", "mass", "molecule", *sites.term_types, *["charge"] * charged])
+    sites.box = sites.box.sheared(sites.box.tilt[0], 0.0)
     sites.step, sites.time = 0, 0.0
     if sites.has_masses() or sites.units.name == "lj":
         sites.draw_velocities(temperature, seed)

@@ -6,7 +6,7 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
-from hpccg.coarsen.figures import force_figure, motion_figure
+from hpccg.coarsen.figures import convergence_figure, force_figure, friction_figure, motion_figure
 from hpccg.fit.model import Model
 from hpccg.io.facts import plain_without_nan
 from hpccg.io.files import write_text
@@ -14,6 +14,11 @@ from hpccg.system.units import Units, units_named
 from hpccg.version import __version__
 
 FORMAT_VERSION = 1
+KINDS = {
+    "gle": "a memory kernel (GLE) for each type",
+    "langevin": "a plain friction (Langevin) for each type",
+    "dpd": "radial and transverse friction between pairs (DPD)",
+}
 
 
 def write_report(folder: Path, model: Model, summary: dict[str, Any]) -> dict[str, Any]:
@@ -62,14 +67,32 @@ def _dynamics_rows(report: dict[str, Any], units: Units) -> dict[str, str]:
     dynamics = report["dynamics"]
     if dynamics["method"] == "none":
         return {"Dynamics": "not fitted: the model gives structure, and its time scale is not the fine system's"}
-    kind = "a memory kernel (GLE)" if dynamics["method"] == "gle" else "a plain friction (Langevin)"
-    rows = {"Dynamics": f"{kind} for each type, refined in {dynamics['rounds']} runs of the model"}
+    rounds = f"refined in {dynamics['rounds']} runs of the model" if dynamics["rounds"] else "as measured"
+    rows = {"Dynamics": f"{KINDS[dynamics['method']]}, {rounds}"}
+    if "plateau" in dynamics:
+        rows["Plateau of the friction"] = "from {:.3g} to {:.3g} ".format(*dynamics["plateau"]) + units.time
     for name, found in dynamics["types"].items():
         rows[f"Diffusion of {name}"] = _beside(found["diffusion"], f"{units.length}²/{units.time}")
         if found["vacf_error"] is not None:
             rows[f"VACF of {name}"] = f"the model's differs by {found['vacf_error']:.1%}, in the L2 norm"
     unit = f"{units.energy} {units.time}/{units.length}³"
-    return rows | {"Viscosity": f"{_beside(report['viscosity'], unit)}. Not fitted: this friction loses momentum."}
+    loses = "" if dynamics["method"].endswith("dpd") else ". Not fitted: this friction loses momentum."
+    return rows | {"Viscosity": _beside(report["viscosity"], unit) + loses}
+
+
+def _force_rows(fit: dict[str, Any], units: Units) -> dict[str, str]:
+    grid = f"{fit['spacing']:g} {units.length} apart, to {fit['cutoff']:g} {units.length}"
+    if fit["method"] == "ibi":
+        ended = "reached" if fit["converged"] else "did not reach"
+        iterations = f"{len(fit['iterations'])}, which {ended} the tolerance {fit['tolerance']:g}"
+        return {"Forces": f"iterative Boltzmann inversion, with nodes {grid}", "Iterations": iterations}
+    if fit["method"] == "mean-force":
+        return {"Forces": f"the mean force between two sites, on splines with knots {grid}"}
+    return {
+        "Forces": f"force matching on B-splines of degree {fit['degree']}, with knots {grid}",
+        "Squared force explained": f"{fit['explained']:.1%}. The rest is noise "
+        "from the coordinates that were removed, or forces that pairs cannot hold.",
+    }
 
 
 def _page(model: Model, report: dict[str, Any]) -> str:
@@ -80,10 +103,8 @@ def _page(model: Model, report: dict[str, Any]) -> str:
         "Temperature": f"{report['temperature']:g}"
         + (f" (the sites' velocities gave {measured:.4g})" if measured else ""),
         "Samples": f"{report['frames']} frames" + (f", {report['every']} steps apart" if report["every"] > 1 else ""),
-        "Forces": f"force matching on B-splines of degree {fit['degree']}, "
-        f"with knots {fit['spacing']:g} {units.length} apart, to {fit['cutoff']:g} {units.length}",
-        "Squared force explained": f"{fit['explained']:.1%}. The rest is noise "
-        "from the coordinates that were removed, or forces that pairs cannot hold.",
+        **_force_rows(fit, units),
+        "Pressure": _beside(report["pressure"], "atm" * (units.name == "real")),
         **_dynamics_rows(report, units),
         "Run of the model": f"{check['steps']} steps of {check['dt']:g} {units.time}" if check["steps"] else "skipped",
     }
@@ -91,7 +112,7 @@ def _page(model: Model, report: dict[str, Any]) -> str:
         rows[f"Three-body strength at {name}"] = (
             f"{entry['strength']:.4g} ± {entry['strength_error']:.2g} {units.energy}"
         )
-    if fit["subtract"]:
+    if fit.get("subtract"):
         rows["Known forces"] = f"{', '.join(fit['subtract'])}: taken off before the fit, and kept in the model"
     figures = [
         force_figure(
@@ -105,6 +126,8 @@ def _page(model: Model, report: dict[str, Any]) -> str:
             force_figure(f"{family[:-1].title()} {name}", table, curves[name], "probability density", unit, units)
             for name, table in tables.items()
         ]
+    figures += [convergence_figure(fit)] if fit.get("iterations") else []
+    figures += [friction_figure(name, report["dynamics"], units) for name in report["dynamics"].get("pairs", ())]
     figures += [motion_figure(name, found, units) for name, found in report["dynamics"].get("types", {}).items()]
     return Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
         verdict=html.escape(verdict(report)),

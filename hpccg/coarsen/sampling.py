@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpccg.errors import InputError
-from hpccg.fit.force_matching import ForceMatching
+from hpccg.fit.base import ForceFit
 from hpccg.observe.base import Observer
 from hpccg.observe.structure import RDF, BondLengths, TermAngles
 from hpccg.system.system import System
@@ -42,9 +42,7 @@ class Structure(Observer):
 class Sampler(Observer):
     """Feeds the fit, and measures what the model is judged against. Its ranges come from the first frame."""
 
-    def __init__(
-        self, fit: ForceMatching, rdf_cutoff: float | None, needs_masses: bool, needs_temperature: bool
-    ) -> None:
+    def __init__(self, fit: ForceFit, rdf_cutoff: float | None, needs_masses: bool, needs_temperature: bool) -> None:
         self.fit, self._rdf_cutoff = fit, rdf_cutoff
         self._needs_masses, self._needs_temperature = needs_masses, needs_temperature
         self.structure: Structure | None = None

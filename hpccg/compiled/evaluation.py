@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
+from numpy.typing import NDArray
 
-from hpccg.compiled.cache import intrinsic
-from hpccg.compiled.lanes import data_of, lanes
-from hpccg.compiled.program import ProgramType
+from hpccg.compiled.cache import intrinsic, kernel
+from hpccg.compiled.lanes import data_of, lanes, load, store
+from hpccg.compiled.program import Program, ProgramType
 from hpccg.compiled.vector import DOUBLES, I32, I64, INTS, LONGS, Vector, W, broadcast, load_vector, longs, shuffle
 
 _OPERATIONS: dict[str, Any] = {
@@ -138,3 +140,21 @@ def times_charges(_: Any, program: Any, value: Any, charges: Any, own: Any, at: 
         return (Vector(b, load_vector(b, data, a[4])) * broadcast(b, b.load(b.gep(data, [a[3]]))) * a[1]).value
 
     return lanes(program, lanes, charges, types.intp, types.intp), emit
+
+
+@kernel
+def _evaluate_all(program: Any, numbers: NDArray, r2: NDArray, row: int, kinds: NDArray, out: NDArray) -> None:
+    for at in range(0, len(r2), W):
+        store(out, at, evaluate(program, numbers, load(r2, at), row, kinds, at))
+
+
+def values_at(program: Program, r2: NDArray, first: NDArray, second: NDArray) -> NDArray:
+    """The formula for a flat list of pairs, from their squared distances and their two kinds."""
+    values, kinds = np.empty(len(r2)), np.flatnonzero(np.bincount(first))
+    for kind in kinds.tolist():
+        rows = np.flatnonzero(first == kind) if len(kinds) > 1 else slice(None)
+        count = len(r2[rows])
+        squares, others = (np.concatenate([each[rows], np.zeros(-count % W, each.dtype)]) for each in (r2, second))
+        _evaluate_all(program, program.numbers, squares, kind, others, squares)
+        values[rows] = squares[:count]
+    return values

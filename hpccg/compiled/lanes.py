@@ -67,6 +67,7 @@ _define(operator.mul, lanes, lambda x, y: (x * y).value)
 _define(operator.truediv, lanes, lambda x, y: (x / y).value)
 # A comparison gives an integer with one bit for each lane.
 _define(operator.lt, types.int64, lambda x, y: x.builder.zext(x.builder.bitcast(x < y, I8), I64))
+_define(operator.gt, types.int64, lambda x, y: x.builder.zext(x.builder.bitcast(x > y, I8), I64))
 _define(
     operator.eq,
     types.int64,

@@ -20,6 +20,14 @@ from hpccg.compiled.vector import W
 Instruction = tuple[Any, ...]
 
 
+def cubic_pieces(value: NDArray, slope: NDArray) -> NDArray:
+    """For `spline`, from the values at even points and the slopes per interval."""
+    rise = np.diff(value)
+    return np.column_stack(
+        [value[:-1], slope[:-1], 3 * rise - 2 * slope[:-1] - slope[1:], slope[:-1] + slope[1:] - 2 * rise]
+    )
+
+
 def spline(start: NDArray, end: NDArray, pieces: Sequence[NDArray], which: NDArray) -> Formula:
     """Piecewise cubics in r on even grids, and NaN outside them.
 

@@ -13,8 +13,8 @@ from numba import types
 from numpy.typing import NDArray
 
 from hpccg.compiled.cache import intrinsic, kernel
-from hpccg.compiled.lanes import data_of, lanes, store
-from hpccg.compiled.vector import I64, Vector, W, broadcast, load_vector, longs
+from hpccg.compiled.lanes import data_of, keep, lanes, store, total
+from hpccg.compiled.vector import I64, LONGS, Vector, W, broadcast, load_vector, longs
 
 LOW = 0xFFFFFFFF
 
@@ -29,8 +29,8 @@ def shared_generator(key: int, step: int) -> np.random.Generator:
     return np.random.Generator(np.random.Philox(key=key % 2**64, counter=step << 128))
 
 
-def _philox(b: Any, key: Any, ids: Any, step: Any) -> list[Vector]:
-    """Four uniform numbers in (0, 1) for each lane."""
+def _philox_words(b: Any, key: Any, ids: Any, step: Any) -> list[Any]:
+    """Four words for each lane, whose low 32 bits are random."""
 
     def halves(value: Any) -> tuple[Any, Any]:
         return b.and_(value, longs(LOW)), b.lshr(value, longs(32))
@@ -42,7 +42,12 @@ def _philox(b: Any, key: Any, ids: Any, step: Any) -> list[Vector]:
         low1, high1 = halves(b.mul(b.and_(words[2], longs(LOW)), longs(0xCD9E8D57)))
         words = [b.xor(b.xor(high1, words[1]), keys[0]), low1, b.xor(b.xor(high0, words[3]), keys[1]), low0]
         keys = b.add(keys[0], longs(0x9E3779B9)), b.add(keys[1], longs(0xBB67AE85))
-    one = Vector(b, None)
+    return words
+
+
+def _philox(b: Any, key: Any, ids: Any, step: Any) -> list[Vector]:
+    """Four uniform numbers in (0, 1) for each lane."""
+    one, words = Vector(b, None), _philox_words(b, key, ids, step)
     # The 32 bits and a half go into the mantissa of a number in [1, 2).
     return [
         one.from_bits(b.or_(b.shl(b.and_(w, longs(LOW)), longs(20)), longs(0x3FF0000000080000))) - 1.0 for w in words
@@ -74,6 +79,70 @@ def four_normals(_: Any, key: Any, ids: Any, at: Any, step: Any) -> Any:
 @intrinsic
 def four_uniforms(_: Any, key: Any, ids: Any, at: Any, step: Any) -> Any:
     return _draw(ids, list)
+
+
+@intrinsic
+def pair_noise(_: Any, tokens: Any, own: Any, at: Any) -> Any:
+    """Uniform numbers of unit variance for the pairs of tokens[own] with tokens[at : at + 8].
+
+    The first three change sign with the order of the pair, and the fourth does not. The two tokens are random, so
+    mixing their sum, as SplitMix64 does, makes the pairs independent at a tenth of the cost of Philox.
+    """
+
+    def emit(c: Any, b: Any, s: Any, a: Any) -> Any:
+        data = data_of(c, b, s.args[0], a[0])
+        one, other = broadcast(b, b.load(b.gep(data, [a[1]]))), load_vector(b, data, a[2], element=I64)
+        mixed = b.add(one, other)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            mixed = b.mul(b.xor(mixed, b.lshr(mixed, longs(shift))), longs(factor - 2**64))
+        mixed = b.xor(mixed, b.lshr(mixed, longs(31)))
+        fields = [
+            b.and_(moved, longs((2**21 - 1) << 31))
+            for moved in (b.lshr(mixed, longs(12)), b.shl(mixed, longs(9)), b.shl(mixed, longs(30)))
+        ]
+        even = [
+            (Vector(b, None).from_bits(b.or_(field, longs(0x3FF0000040000000))) - 1.5) * math.sqrt(12)
+            for field in fields
+        ]
+        odd = [number.unless(b.icmp_signed("<", one, other), number * -1.0) for number in even]
+        return c.make_tuple(b, s.return_type, [number.value for number in (*odd, even[0])])
+
+    return types.UniTuple(lanes, 4)(tokens, types.intp, types.intp), emit
+
+
+@intrinsic
+def _store_tokens(_: Any, key: Any, ids: Any, at: Any, step: Any, tokens: Any) -> Any:
+    def emit(c: Any, b: Any, s: Any, a: Any) -> None:
+        words = _philox_words(b, a[0], load_vector(b, data_of(c, b, s.args[1], a[1]), a[2], element=I64), a[3])
+        place = b.bitcast(b.gep(data_of(c, b, s.args[4], a[4]), [a[2]]), LONGS.as_pointer())
+        b.store(b.or_(b.shl(words[0], longs(32)), b.and_(words[1], longs(LOW))), place, align=8)
+
+    return types.none(types.int64, ids, types.intp, types.int64, tokens), emit
+
+
+@kernel
+def draw_tokens(key: int, ids: NDArray, step: int, tokens: NDArray) -> None:
+    """64 random bits for each id, from which `pair_noise` follows."""
+    for at in range(0, len(ids), W):
+        _store_tokens(key, ids, at, step, tokens)
+
+
+@kernel
+def _fill_pairs(tokens: NDArray, count: int, out: NDArray) -> None:
+    for k in range(count):
+        noise = pair_noise(tokens, k, count + k)
+        for n in range(4):
+            out[k, n] = total(keep(1, noise[n]))
+
+
+def noise_of_pairs(key: int, pairs: NDArray, step: int) -> NDArray:
+    """The four numbers of `pair_noise` for each column of two ids."""
+    first, second = pairs
+    ids = np.concatenate([first, second, np.zeros(W + -2 * len(first) % W, np.int64)])
+    tokens, out = np.empty_like(ids), np.empty((len(first), 4))
+    draw_tokens(key, ids, step, tokens)
+    _fill_pairs(tokens, len(first), out)
+    return out
 
 
 @kernel

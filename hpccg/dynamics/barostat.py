@@ -67,6 +67,6 @@ def rescale(field: ForceField, strain: float) -> None:
     factors = 1 + box.wraps * math.expm1(strain / box.dimensions)
     system.particles["position"][:] *= factors
     system.particles["velocity"][:] /= factors
-    system.box = Box(box.lengths * factors, box.origin * factors, dimensions=box.dimensions)
+    system.box = Box(box.lengths * factors, box.origin * factors, box.tilt * factors[0], dimensions=box.dimensions)
     field.lists.domain.halo.set_cell(system.box.cell)
     field.follow_box()

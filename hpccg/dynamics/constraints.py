@@ -34,23 +34,27 @@ class Constraints:
     Args:
         bonds: a table of lengths by bond type; or a list of types, which take r0 from the data file's Bond Coeffs.
         angles: likewise, in degrees.
+        gyration: in place of those, holds the radius of gyration of every molecule at this length.
     """
 
-    def __init__(self, bonds: Chosen, angles: Chosen = ()) -> None:
+    def __init__(self, bonds: Chosen = (), angles: Chosen = (), gyration: float | None = None) -> None:
+        self.gyration = None if gyration is None else positive("gyration", gyration)
         self._chosen: dict[str, dict[str, float | None]] = {}
         for family, chosen in (("bonds", bonds), ("angles", angles)):
             given = chosen.items() if isinstance(chosen, Mapping) else ()
             self._chosen[family] = dict.fromkeys(map(str, chosen)) | {
                 str(name): positive(f"{family}.{name}", value) for name, value in given
             }
-        if not self._chosen["bonds"]:
-            raise InputError("bonds is empty. Name the bond types to hold.")
+        if self.gyration and (bonds or angles):
+            raise InputError("gyration cannot be held together with bonds or angles. Remove one.")
+        if not (self.gyration or bonds):
+            raise InputError("bonds is empty. Name the bond types to hold, or give `gyration`.")
 
     def types(self, family: str) -> list[str]:
         return list(self._chosen.get(family, ()))
 
     def settings(self) -> dict[str, Any]:
-        return self._chosen
+        return self._chosen | {"gyration": self.gyration}
 
     def _values(self, system: System, family: str) -> NDArray:
         """By type, and NaN for those that are free."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hpccg.dynamics.gyration import GyrationSpring
 from hpccg.errors import InputError, not_negative, positive, whole
 from hpccg.forces.base import Force
 from hpccg.forces.bond import HarmonicBond
@@ -79,8 +80,12 @@ class _SoftCore(PairPotential):
         return gap * gap
 
 
-def push_off(system: System, distance: float = 1.0) -> None:
-    """Push overlapping particles to about `distance` apart, while each bond type keeps its mean length. Collective."""
+def push_off(system: System, distance: float = 1.0, *, gyration: float | None = None) -> None:
+    """Push overlapping particles to about `distance` apart, while each bond type keeps its mean length. Collective.
+
+    With `gyration`, each molecule keeps that radius too.
+    """
+    held = [] if gyration is None else [GyrationSpring(positive("gyration", gyration), 10.0)]
     reach = 1.05 * positive("push_off", distance)
     if system.size * distance**system.box.dimensions > 1.4 * system.box.volume:
         raise InputError(
@@ -96,7 +101,7 @@ def push_off(system: System, distance: float = 1.0) -> None:
     try:
         for core in (soft, hard):
             springs = [HarmonicBond({name: {"k": 2.0, "r0": r0} for name, r0 in lengths.items()})] if lengths else []
-            minimize(system, [core, *springs], tolerance=0.02 * distance, steps=300)
+            minimize(system, [core, *springs, *held], tolerance=0.02 * distance, steps=300)
     finally:
         system.special["lj"] = special
 

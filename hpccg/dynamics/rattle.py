@@ -183,7 +183,7 @@ class Rattle:
     def hold_velocities(self) -> None:
         velocity = self._lists.system.particles["velocity"]
         self.note_directions()
-        velocity += self._changes(VELOCITIES, self._with_ghosts(velocity))
+        velocity += self._changes(VELOCITIES, self._lists.with_ghost_velocities(velocity))
 
     def settle(self) -> None:
         """Move a starting state onto the constraints, by Newton's method, and build the lists anew."""
@@ -200,8 +200,7 @@ class Rattle:
                 return
         raise InputError(
             f"the constraints around particle {smallest(comm, self._culprits())} cannot all be met. "
-            "Check that their lengths "
-            "and angles fit together to 1%, and are near those of the start. "
+            "Check that their lengths and angles fit together to 1%, and are near those of the start. "
             "A flat molecule cannot be made rigid by distances."
         )
 
@@ -234,7 +233,6 @@ class Rattle:
         particles, scale = system.particles, system.units.energy_per_mv2
         self.note_directions()
         acceleration = self._with_ghosts(particles["force"] / (scale * particles["mass"][:, None]))
-        self._changes(
-            FORCES, acceleration, velocity=self._with_ghosts(particles.get("velocity", 0.0 * particles["force"]))
-        )
+        velocity = self._lists.with_ghost_velocities(particles.get("velocity", 0.0 * particles["force"]))
+        self._changes(FORCES, acceleration, velocity=velocity)
         return scale * system.comm.sum(self._virial)

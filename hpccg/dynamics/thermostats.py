@@ -82,6 +82,7 @@ class Thermostat:
     kind: ClassVar[str]
     keeps_momentum = True
     is_plain = False  # whether it goes with constraints, frozen particles and a barostat
+    spares_x = False  # set for a flow, whose velocities along x it is not shown
     temperature: float
     chosen: NDArray  # if it is plain: the types that it acts on
 
@@ -138,7 +139,8 @@ class _Relaxing(Thermostat):
         super().bind(system, dt, seed)
         by_type = freedoms_by_type(system)
         self.chosen &= by_type > 0
-        self._freedom = degrees_of_freedom(system, self) - round(by_type[~self.chosen].sum())
+        self._freedom: float = degrees_of_freedom(system, self) - round(by_type[~self.chosen].sum())
+        self._freedom *= 1 - self.spares_x / system.box.dimensions
         if self._freedom < 1:
             raise InputError(
                 f"the {self.kind} thermostat has no degrees of freedom to act on. It needs two particles that can move."

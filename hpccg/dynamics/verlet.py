@@ -103,11 +103,14 @@ class VelocityVerlet:
         self._stopping |= flags >= STOP
         self.system.step += steps
         if flags & STALE:
-            field.lists.rebuild(moved=field.lists.skin + field.stride)
+            self._rebuild()
             self._take_views()
         else:
             field.lists.refresh()
-        field.compute()
+        field.compute(in_step=True)
+
+    def _rebuild(self) -> None:
+        self.field.lists.rebuild(moved=self.field.lists.skin + self.field.stride)
 
     def _look_for_fault(self) -> None:
         """Note this rank's worst particle, if it is about to leap or is not finite."""

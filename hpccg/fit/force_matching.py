@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 
 from hpccg.compiled.basis import Basis
 from hpccg.errors import InputError, SimulationError, not_negative, positive, whole
+from hpccg.fit.base import ForceFit, fitted_terms
 from hpccg.fit.design import Design, Term
 from hpccg.fit.model import Model
 from hpccg.fit.solve import solve_terms
 from hpccg.forces.base import Force, checked_parameters
 from hpccg.forces.field import ForceField
 from hpccg.forces.three_body import DEFAULTS, ThreeBody
-from hpccg.observe.base import Accumulator, add_to_blocks
+from hpccg.observe.base import add_to_blocks
 from hpccg.observe.surroundings import Surroundings
 from hpccg.parallel.messages import log
 from hpccg.system.system import System
@@ -27,13 +28,6 @@ MOST_COLUMNS_IN_BLOCKS = 800
 BOND_INTERVALS, BOND_DEVIATIONS = 24, 8.0
 
 
-def _fitted_terms(frame: System) -> dict[str, list[str]]:
-    """The types of each family that the frame has. The bonds between virtual sites are rigid, and are not fitted."""
-    if "half_bond" in frame.particles:
-        return {}
-    return {family: names for family, names in frame.term_types.items() if frame.count_terms(family)}
-
-
 def _forces_in(copy: System, forces: Sequence[Force]) -> NDArray:
     """The particles of the copy are dealt out anew, and its column `force` is overwritten."""
     field = ForceField(copy, forces)
@@ -42,7 +36,7 @@ def _forces_in(copy: System, forces: Sequence[Force]) -> NDArray:
     return copy.particles["force"]
 
 
-class ForceMatching(Accumulator):
+class ForceMatching(ForceFit):
     """Fits the forces between the sites, and on each type of bond, angle and dihedral, to the forces in the frames.
 
     Args:
@@ -59,6 +53,8 @@ class ForceMatching(Accumulator):
     Sites with a neighbour closer than `start`, or with a bond outside its range, are left out of that frame's fit.
     """
 
+    method, title = "force-matching", "force matching"
+
     def __init__(
         self,
         cutoff: float | None = None,
@@ -72,8 +68,7 @@ class ForceMatching(Accumulator):
         subtract: Sequence[Force] = (),
         smoothing: float = 0.0,
     ) -> None:
-        self.cutoff = None if cutoff is None else positive("cutoff", cutoff)
-        self.spacing = None if spacing is None else positive("spacing", spacing)
+        super().__init__(cutoff, spacing)
         self._start, self._degree = not_negative("start", start), whole("degree", degree, 0)
         if bond_range is not None and not 0 <= bond_range[0] < bond_range[1] < math.inf:
             raise InputError(f"bond_range must be two increasing lengths, not {list(bond_range)}")
@@ -103,13 +98,8 @@ class ForceMatching(Accumulator):
         return self._asked
 
     def choose_grid(self, frame: System) -> float:
-        """Fill in the cutoff and spacing that were left out, and return the cutoff."""
-        if self.cutoff is None:
-            self.cutoff = min(float(f"{2.5 * frame.spacing:.2g}"), frame.box.half_width)
-            log.info("chose the cutoff %g for force matching", self.cutoff)
-        if self.spacing is None:
-            self.spacing = self.cutoff / 50
-            log.info("chose the spacing %g for force matching", self.spacing)
+        super().choose_grid(frame)
+        assert self.cutoff and self.spacing
         if self._start >= self.cutoff:
             raise InputError(f"force matching: start {self._start:g} must be less than the cutoff {self.cutoff:g}")
         columns = (
@@ -123,12 +113,11 @@ class ForceMatching(Accumulator):
         return self.cutoff
 
     def longest_bond(self) -> float | None:
-        """The last knot of any bond type, once a frame has been seen."""
         return max((term.basis.end for term in self._terms if term.family == "bonds"), default=None)
 
     def _bond_grids(self, frame: System) -> list[list[float]]:
         """The first knot and the spacing for each bond type: wide around the lengths, with outliers set aside."""
-        names = _fitted_terms(frame).get("bonds", [])
+        names = fitted_terms(frame).get("bonds", [])
         if not names or self._bond_range:
             low, high = self._bond_range or (0.0, 0.0)
             return [[low, (high - low) / BOND_INTERVALS] for _ in names]
@@ -155,7 +144,7 @@ class ForceMatching(Accumulator):
             spacing=self.spacing,
             types=frame.types,
             bond_grids=self._bond_grids(frame),
-            term_types=_fitted_terms(frame),
+            term_types=fitted_terms(frame),
             rigid=dict.fromkeys(frame.term_types["bonds"], rigid) if rigid else {},
             units=frame.units.name,
             dimensions=frame.box.dimensions,

@@ -32,6 +32,7 @@ class Model:
         terms: for "bonds", "angles", "dihedrals" and "impropers", where the sites have them, tables by type.
         three_body: the coefficients of a `ThreeBody`, if one was fitted, and `three_body_errors` of its strengths.
         known: the forces that were subtracted before the fit, and that are part of the model.
+        friction: the forces of a model whose friction is between pairs.
         rigid: the lengths of the bonds between virtual sites, by bond type.
         explained: the share of the sites' squared force that the fit accounts for. The rest is the noise of the
             coordinates that were removed, and is often most of it.
@@ -46,6 +47,7 @@ class Model:
     rigid: dict[str, float] = field(default_factory=dict)
     explained: float = 1.0
     warnings: list[str] = field(default_factory=list)
+    friction: list[Force] = field(default_factory=list)
 
     def fingerprint(self) -> int:
         terms = [table for tables in self.terms.values() for table in tables.values()]
@@ -54,7 +56,8 @@ class Model:
     def forces(self) -> list[Force]:
         """The forces that run this model."""
         terms = [TERM_TABLES[family](tables) for family, tables in self.terms.items()]
-        return [PairTable(self.pairs), *terms, *([ThreeBody(self.three_body)] if self.three_body else []), *self.known]
+        three_body = [ThreeBody(self.three_body)] if self.three_body else []
+        return [PairTable(self.pairs), *terms, *three_body, *self.known, *self.friction]
 
     def constraints(self) -> Constraints | None:
         """The constraints that go with them."""

@@ -14,7 +14,7 @@ RANK_THRESHOLD = 1e-13
 FEWEST_BLOCKS = 4
 
 
-def _pseudo_inverse(matrix: NDArray) -> NDArray:
+def pseudo_inverse(matrix: NDArray) -> NDArray:
     """Empty columns are dropped, and the rest scaled to a unit diagonal."""
     scale = np.sqrt(np.diag(matrix))
     scale = np.divide(1.0, scale, out=np.zeros_like(scale), where=scale > 0)
@@ -75,10 +75,10 @@ class _Solution:
             return max(float(squared - 2 * values @ projection + values @ gram @ values), 0.0)
 
         matrix = gram + smoothing * _smoothing_penalty(terms, gram) if smoothing else gram
-        inverse, gaps = _pseudo_inverse(matrix), _gap_penalty(terms, samples, len(gram))
+        inverse, gaps = pseudo_inverse(matrix), _gap_penalty(terms, samples, len(gram))
         if gaps.any():  # with the weight of one sample if the forces are all noise, and of none if they are exact
             matrix = matrix + max(residual(inverse @ projection) / (squared or 1.0), 1e-10) * gaps
-            inverse = _pseudo_inverse(matrix)
+            inverse = pseudo_inverse(matrix)
         self.values = inverse @ projection
         self.values += inverse @ (projection - matrix @ self.values)
         self.explained = 1 - residual(self.values) / squared if squared else 1.0
@@ -97,7 +97,7 @@ class _Solution:
             self.block_covariance = np.atleast_2d(np.cov(pulls.T)) * blocks["frames"] / blocks["block_length"]
 
 
-def _warnings_about(term: Term, count: float, outside: float, fitted: bool) -> list[str]:
+def warnings_about(term: Term, count: float, outside: float, fitted: bool) -> list[str]:
     warnings, basis = [], term.basis
     if outside > (0 if term.family == "pairs" else 1e-3 * count):
         where, cure = f"outside {basis.start:g} to {basis.end:g}", "Set `bond_range`"
@@ -146,7 +146,7 @@ def solve_terms(
             model.three_body[term.name] = three_body | {"strength": float(solution.values[columns[0]])}
             model.three_body_errors[term.name] = float(np.sqrt(solution.block_covariance[own].item()))
             continue
-        model.warnings += _warnings_about(term, count, outside, fitted)
+        model.warnings += warnings_about(term, count, outside, fitted)
         if term.family == "pairs":
             density = sums["pair_density"][sums["types"].index(term.name[0]), sums["types"].index(term.name[1])]
             if not fitted and density:

@@ -58,7 +58,7 @@ class Curve:
         return float(r[sound[0] if len(sound) else -1])
 
 
-def _tabulate(
+def tabulate(
     name: str, end: float, spacing: float, force: Callable[[NDArray], NDArray], from_zero: bool = False
 ) -> FittedTable:
     """The force from 0, or near it, to `end`, and its integral, which is 0 at the end."""
@@ -93,7 +93,7 @@ def pair_table(
         fitted = curve.force(r.clip(inner, outer)) * (1 - (r - outer) / term.basis.spacing).clip(0, 1) if curve else 0.0
         return np.where(r < inner, edge + (slope + bend * (inner - r)) * (inner - r), fitted)
 
-    table = _tabulate(term.label, cutoff, term.basis.spacing, force)
+    table = tabulate(term.label, cutoff, term.basis.spacing, force)
     table.trusted = inner, outer
     return table
 
@@ -117,9 +117,9 @@ def walled_table(term: Term, curve: Curve, kt: float) -> FittedTable:
         )
 
     if term.family == "bonds":
-        table = _tabulate(term.label, float(f"{max(term.basis.end, 2 * high):.2g}"), term.basis.spacing, force)
+        table = tabulate(term.label, float(f"{max(term.basis.end, 2 * high):.2g}"), term.basis.spacing, force)
     else:
-        table = _tabulate(term.label, term.basis.end, term.basis.spacing, force, from_zero=True)
+        table = tabulate(term.label, term.basis.end, term.basis.spacing, force, from_zero=True)
     table.energy -= table.energy.min()
     table.trusted = low, high
     return table

@@ -23,6 +23,8 @@ class Force:
     around = 0.0  # the range in which it needs all the neighbours of a particle
     family = ""  # the terms that it acts on, such as "bonds"
     with_charges = False
+    with_velocities = False  # whether it has friction, and with that a `temperature`
+    temperature: float
     has_shares = True  # whether it has `measure_each`
     arguments: tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -40,6 +42,17 @@ class Force:
 
     def add_forces(self, lists: Lists) -> None:
         """Add to `lists.force`, ghost rows included."""
+
+    def prepare_run(self, dt: float, seed: int, number: int) -> None:
+        """For friction. `number` tells this force from the others of the run."""
+
+    def add_moving_pair_forces(self, lists: Lists) -> None:
+        """In place of `add_pair_forces` in a step of a run, when the clusters have their velocities."""
+        self.add_pair_forces(lists)
+
+    def drag(self, lists: Lists, velocity: NDArray) -> NDArray:
+        """This rank's Σ f_a r_b of the friction at these velocities, and Σ γ_aa r_b², as two 3x3 tensors."""
+        return np.zeros((2, 3, 3))
 
     def measure(self, lists: Lists) -> NDArray:
         """This rank's share of the energy and of the virial: (U, xx, yy, zz, xy, xz, yz). Changes nothing."""

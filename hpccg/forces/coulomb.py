@@ -74,6 +74,7 @@ class Coulomb(PairForce):
         self._given_alpha = None if alpha is None else positive("alpha", alpha)
 
     def bind(self, system: System) -> None:
+        system.box.require_orthogonal(self.kind)
         if system.box.dimensions != 3:
             raise InputError(f"{self.kind}: electrostatics needs three dimensions")
         charge = system.particles.get("charge", np.zeros(0))

@@ -28,7 +28,6 @@ class ForceField:
         self, system: System, forces: Sequence[Force], skin: float | None = None, families: Sequence[str] = ()
     ) -> None:
         """`families` names columns of terms to list beside those of the forces."""
-        system.box.require_orthogonal()
         system.box.require_periodic()
         system.require_finite("position")
         if not system.size:
@@ -45,7 +44,10 @@ class ForceField:
         attach_special(system, with_charges)
         skin = default_skin(system, longest) if skin is None else positive("skin", skin)
         families = [*dict.fromkeys(force.family for force in self.forces if force.family), *families]
-        self.lists = Lists(system, cutoff, skin, families, with_charges=with_charges, around=around)
+        self.has_friction, self.dt = any(force.with_velocities for force in self.forces), 0.0
+        self.lists = Lists(
+            system, cutoff, skin, families, with_charges=with_charges, with_velocities=self.has_friction, around=around
+        )
         self.stride = min(longest or np.inf, system.box.half_width)
 
     def follow_box(self, always: bool = False) -> None:
@@ -78,12 +80,15 @@ class ForceField:
         if charged and not any(force.with_charges for force in self.forces):
             log.warning('the system has charges, but no force acts on them. The kind "pme" would.')
 
-    def compute(self) -> None:
-        """Set the `force` column. The lists must be up to date."""
+    def compute(self, in_step: bool = False) -> None:
+        """Set the `force` column, with friction and noise only `in_step`. The lists must be up to date."""
         lists = self.lists
+        lists.is_moving = in_step and self.has_friction
+        if lists.is_moving:
+            lists.load_velocities()
         if self._pair_forces:
             for force in self._pair_forces:
-                force.add_pair_forces(lists)
+                (force.add_moving_pair_forces if lists.is_moving else force.add_pair_forces)(lists)
             lists.clusters.move_forces(lists.force)
         else:
             lists.force.fill(0.0)
@@ -101,6 +106,18 @@ class ForceField:
         for force, energy in zip(self.forces, sums[:, 0].tolist(), strict=True):
             terms[force.label()] = terms.get(force.label(), 0.0) + energy
         return terms, sums.sum(axis=0)[[[1, 4, 5], [4, 2, 6], [5, 6, 3]]]
+
+    def prepare_run(self, dt: float, seed: int) -> None:
+        self.dt = dt
+        if self.has_friction:
+            self.system.particles.with_ghosts("velocity")  # it may be newer than the lists
+        for number, force in enumerate(force for force in self.forces if force.with_velocities):
+            force.prepare_run(dt, seed, number)
+
+    def drag(self, velocity: NDArray) -> NDArray:
+        """The sum of `Force.drag` over forces and ranks."""
+        whole = self.lists.with_ghost_velocities(velocity)
+        return self.system.comm.sum(np.sum([force.drag(self.lists, whole) for force in self.forces], axis=0))
 
     def measure_each(self) -> NDArray:
         """Each owned particle's share of the energy, and of the virial's xx, yy, zz, xy, xz and yz."""
@@ -130,7 +147,7 @@ class ForceField:
 def _in_fewest_passes(forces: list[Force]) -> list[Force]:
     """A Coulomb force carries one formula along, which saves reading and writing each pair twice."""
     carrier = next((force for force in forces if isinstance(force, PairForce) and force.with_charges), None)
-    rider = next((force for force in forces if isinstance(force, PairPotential)), None)
+    rider = next((force for force in forces if isinstance(force, PairPotential) and not force.with_velocities), None)
     if carrier is None or rider is None:
         return forces
     carrier.rider = rider

@@ -94,6 +94,10 @@ class PairForce(Force):
         used = clusters.particle >= 0
         shares[clusters.particle[used]] += 0.5 * sums.transpose(0, 2, 1).reshape(-1, 7)[used]
 
+    def force_over_r(self, distance: int) -> Program | None:
+        """For the pairs that are so many bonds apart, if it acts on them."""
+        return self._programs[distance][1] if distance in self._programs else None
+
     def explain(self, lists: Lists, row: int) -> tuple[float, str] | None:
         particles = lists.system.particles
         ids, types = particles.with_ghosts("id"), particles.with_ghosts("type")
@@ -179,7 +183,7 @@ class PairPotential(PairForce):
         )
         for a, b in like_first:
             if present[a, b] and (a, b) not in pairs:
-                example = ", ".join(f"{name} = ..." for name in self._names)
+                example = ", ".join(f"{name} = ..." for name, default in self._names.items() if default is None)
                 raise self._missing(a, b, f"Add `coefficients.{system.types[a]}-{system.types[b]} = {{ {example} }}`.")
         stand_in = next(entry for pair, entry in pairs.items() if present[pair])  # for types that no particle has
         entries = [

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hpccg.compiled.formula import Formula
-from hpccg.compiled.program import spline
+from hpccg.compiled.program import cubic_pieces, spline
 from hpccg.errors import InputError, positive
 from hpccg.forces.base import by_type_pair, fingerprint
 from hpccg.forces.bond import BondForce
@@ -62,16 +62,7 @@ class Table:
         even = np.ptp(gaps) < 0.01 * gaps.mean()
         count = len(gaps) if even else max(len(gaps), min(max(int(2 * span / gaps.min()), 2000), MOST_INTERVALS))
         grid = np.linspace(self.r[0], self.r[-1], count + 1)
-        pieces = []
-        for curve in self._splines():
-            value, slope = curve(grid), curve(grid, 1) * span / count
-            rise = np.diff(value)
-            pieces.append(
-                np.column_stack(
-                    [value[:-1], slope[:-1], 3 * rise - 2 * slope[:-1] - slope[1:], slope[:-1] + slope[1:] - 2 * rise]
-                )
-            )
-        return pieces
+        return [cubic_pieces(curve(grid), curve(grid, 1) * span / count) for curve in self._splines()]
 
     def _warn_if_inconsistent(self) -> None:
         drop, work = -np.diff(self.energy), 0.5 * (self.force[1:] + self.force[:-1]) * np.diff(self.r)

@@ -42,6 +42,7 @@ class TrajectoryWriter(OutputFile):
         file: the path.
         columns: what to write beside `position` and `image`, where the frames have it.
         precision: "double" or "single".
+        triclinic: keep room for a tilt that the first frame lacks, as before a shear flow.
         overwrite: replace a file that is already there.
     """
 
@@ -51,9 +52,11 @@ class TrajectoryWriter(OutputFile):
         *,
         columns: Sequence[str] = ("velocity", "force"),
         precision: str = "double",
+        triclinic: bool = False,
         overwrite: bool = False,
     ) -> None:
         super().__init__(file, overwrite)
+        self._triclinic = triclinic
         self._columns = [one_of("columns", name, ("position", "image", "velocity", "force")) for name in columns]
         self._real = np.dtype(
             np.float64 if one_of("precision", precision, ("double", "single")) == "double" else np.float32
@@ -70,6 +73,8 @@ class TrajectoryWriter(OutputFile):
         columns = {name: particles[name] for name in ("position", "image", *self._columns) if name in particles}
         if not self.as_stored:
             columns["position"], columns["image"] = frame.wrapped()
+            if "velocity" in columns:
+                columns["velocity"] = frame.wrapped_velocity()
         return columns
 
     def _create(self, frame: System) -> None:
@@ -94,7 +99,8 @@ class TrajectoryWriter(OutputFile):
         series: dict[str, Any] = {
             name: ((frame.size, 3), np.int32 if name == "image" else self._real) for name in self._vectors(frame)
         }
-        series |= {"box/edges": ((3, 3) if frame.box.tilt.any() else (3,), float), "box/origin": ((3,), float)}
+        tilts = self._triclinic or frame.box.tilt.any() or (frame.flow and frame.flow.rate)
+        series |= {"box/edges": ((3, 3) if tilts else (3,), float), "box/origin": ((3,), float)}
         draft = draft_of(self.path)
 
         def lay_out() -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from hpccg.io.facts import plain_without_nan
 from hpccg.io.files import write_text
 from hpccg.observe.profile import Profile
+from hpccg.observe.viscosity import FlowViscosity
 from hpccg.parallel.messages import log
 
 FORMAT_VERSION = 1
@@ -40,3 +41,16 @@ def write_profile(profile: Profile, path: Path) -> None:
                 columns |= {title: value[..., *index].ravel(), f"{title}_error": error[..., *index].ravel()}
     rows = [list(columns), *np.column_stack(list(columns.values())).tolist()]
     write_text(path, "".join(",".join(map(str, row)) + "\n" for row in rows))
+
+
+def write_viscosity(measured: FlowViscosity, path: Path) -> None:
+    (value, error), (velocity, noise) = measured.result(), measured.profile()
+    log.info("viscosity: %.4g ± %.2g", value, error)
+    content = {
+        "format_version": FORMAT_VERSION,
+        "flow": measured.sums["flow"],
+        "viscosity": value,
+        "viscosity_error": error,
+    }
+    content |= {"y": measured.y, "velocity": velocity, "velocity_error": noise}
+    write_text(path, json.dumps(plain_without_nan(content)) + "\n")

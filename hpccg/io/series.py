@@ -1,17 +1,20 @@
-"""Tables of a function of time, as people have them: .xvg, CSV or plain columns, with titles and comments."""
+"""Tables of a function, as people have them: .xvg, CSV or plain columns, with titles and comments."""
 
 import re
 from decimal import Decimal
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hpccg.errors import InputError
+from hpccg.errors import InputError, one_of
 from hpccg.fit.kernel import first_uneven
+from hpccg.io.files import PathLike
 from hpccg.io.text import CHUNK_ROWS, Lines, shown
+from hpccg.parallel.launch import as_comm
 
+UNITS = {"angstrom": 1.0, "nm": 10.0, "degree": 1.0, "radian": 180 / np.pi}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?")
 _STATED_UNIT = re.compile(r"\b(?:time|t)\b\W{1,4}(fs|ps|ns)\b", re.IGNORECASE)
 
@@ -30,10 +33,17 @@ def _words(line: str) -> list[str]:
     return words if any(words) else []
 
 
-def read_series(path: Path) -> Series:
-    """The first two columns of the first set of rows. The times must be 0, Δ, 2Δ, ..., but for their rounding."""
+class NumberTable(NamedTuple):
+    values: NDArray
+    numbers: list[int]  # of the lines
+    title: str  # all before the first row
+    finest: int  # the power of ten of the first column's last digit
+
+
+def read_columns(path: Path, count: int, what: str) -> NumberTable:
+    """The first `count` columns of the first set of rows, which hold `what`."""
     rows: list[list[float]] = []
-    numbers, unit, finest, ended = [], None, 0, False
+    numbers, title, finest, ended = [], "", 0, False
     with Lines(path) as lines:
         while not ended and (chunk := lines.take(CHUNK_ROWS)):
             for number, line in enumerate(chunk, start=lines.number - len(chunk) + 1):
@@ -41,23 +51,42 @@ def read_series(path: Path) -> Series:
                 if ended := bool(rows) and words == ["&"]:
                     break
                 if not rows and not (len(words) > 1 and all(map(_NUMBER.fullmatch, words[:2]))):
-                    unit = (stated[1].lower() if (stated := _STATED_UNIT.search(line)) else None) or unit
+                    title += line
                 elif words:
                     try:
-                        rows.append(lines.numbers(words[:2], "", count=2))
+                        rows.append(lines.numbers(words[:count], "", count=count))
                     except InputError:
-                        raise lines.error(f"expected a time and a value, but found {shown(line)}", number) from None
+                        raise lines.error(f"expected {what}, but found {shown(line)}", number) from None
                     numbers.append(number)
                     finest = min(finest, int(Decimal(re.sub("[dD]", "e", words[0])).as_tuple().exponent))
-        if len(rows) < 2:
-            raise InputError(f"{path} holds no table. It needs rows of a time and a value.")
-        time, values = np.array(rows).T
-        if time[0] != 0:
-            raise lines.error(f"the first time is {time[0]:g}, but a correlation function must start at 0", numbers[0])
-        if (odd := first_uneven(time, slack=0.5 * 10.0**finest)) is not None:
-            raise lines.error(
-                f"the times are not evenly spaced: {time[odd]:g} follows {time[odd - 1]:g}, and most are "
-                f"{np.median(np.diff(time)):g} apart. Resample the table at one interval.",
-                numbers[odd],
-            )
-    return Series(np.linspace(0.0, time[-1], len(time)), values, unit)
+    if len(rows) < 2:
+        raise InputError(f"{path} holds no table. It needs rows of {what}.")
+    return NumberTable(np.array(rows), numbers, title, finest)
+
+
+def read_series(path: Path) -> Series:
+    """The first two columns. The times must be 0, Δ, 2Δ, ..., but for their rounding."""
+    table = read_columns(path, 2, "a time and a value")
+    (time, values), units = table.values.T, _STATED_UNIT.findall(table.title)
+    if time[0] != 0:
+        raise InputError(
+            f"{path}, line {table.numbers[0]}: "
+            f"the first time is {time[0]:g}, but a correlation function must start at 0"
+        )
+    if (odd := first_uneven(time, slack=0.5 * 10.0**table.finest)) is not None:
+        raise InputError(
+            f"{path}, line {table.numbers[odd]}: the times are not evenly spaced: "
+            f"{time[odd]:g} follows {time[odd - 1]:g}, "
+            f"and most are {np.median(np.diff(time)):g} apart. Resample the table at one interval."
+        )
+    return Series(np.linspace(0.0, time[-1], len(time)), values, units[-1].lower() if units else None)
+
+
+def read_distribution(file: PathLike, unit: str | None = None, *, comm: Any = None) -> tuple[NDArray, NDArray]:
+    """An RDF or a distribution of terms, from the first two columns, as VOTCA and GROMACS write them. Collective.
+
+    `unit` is that of the first column: "nm" becomes Å and "radian" degrees. "angstrom", "degree" and None stay.
+    """
+    factor = UNITS[one_of("unit", unit, UNITS)] if unit else 1.0
+    x, values = as_comm(comm).on_root(lambda: read_columns(Path(file), 2, "a coordinate and a value").values).T
+    return factor * x, values

@@ -31,7 +31,13 @@ class Mapping:
         if not self._planned:
             self._plan(frame)
             self._planned = True
-        return self._apply(frame)
+        sites = self._apply(frame)
+        sites.origin, sites.flow, sites.swapped = (frame, self), frame.flow, frame.swapped
+        return sites
+
+    def site_ids(self, frame: System) -> NDArray | None:
+        """The site of each of the frame's particles, or 0. None if sites share particles."""
+        return None
 
     def _plan(self, system: System) -> None:
         raise NotImplementedError
@@ -73,6 +79,9 @@ class IdentityMapping(Mapping):
                 sites.set_terms(family, kept, np.column_stack([np.cumsum(used)[rows[:, 0]] - 1, rows[:, 1:]]))
         self._term_types = sites.term_types
         self._terms = Directory(comm, members["id"], {family: sites.particles[family] for family in sites.term_types})
+
+    def site_ids(self, frame: System) -> NDArray:
+        return frame.particles["id"] * self._chosen[frame.particles["type"]]
 
     def _apply(self, frame: System) -> System:
         names = ("id", "type", "position", "image", "velocity", "force", "mass", "molecule", "charge")

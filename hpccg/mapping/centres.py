@@ -120,14 +120,20 @@ class CentreMapping(Mapping):
         columns["position"] = summed(self._shares[:, None] * members["position"])
         columns["image"] = image
         if "velocity" in members:
+            members["velocity"][:, 0] += frame.box.slide * relative[:, 1]
             columns["velocity"] = summed(self._shares[:, None] * members["velocity"])
         if "force" in members:
             columns["force"] = summed(members["force"])
         sites = self._sites_from(columns, members)
         sites.box, sites.step, sites.time, sites.images_known = frame.box, frame.step, frame.time, frame.images_known
         sites.is_live = frame.is_live
+        if "velocity" in members:
+            sites.particles["velocity"] = sites.wrapped_velocity()
         sites.particles["position"], sites.particles["image"] = sites.wrapped()
         return sites
+
+    def site_ids(self, frame: System) -> NDArray:
+        return self._groups.labels_of(frame.particles["id"])
 
     def _sites_from(self, columns: Columns, members: Columns) -> System:
         """From the columns of the centres, and of their atoms, made whole."""

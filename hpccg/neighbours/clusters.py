@@ -127,7 +127,7 @@ class Clusters:
     def __init__(self, dimensions: int) -> None:
         self.axes = np.array([0, 1, 2] if dimensions == 3 else [0, 2, 1])
         self._dimensions, self.charges = dimensions, np.zeros(0)  # by slot, for the forces that need them
-        self._x = self._f = self.notes = aligned_zeros(0)  # `notes` is scratch for one row of a pair list
+        self._x = self._f = self._v = self.notes = aligned_zeros(0)  # `notes` is scratch for one row of a pair list
 
     def _lay_grid(self, position: NDArray, owned: int, reach: float) -> list[int]:
         """Columns as wide as a cluster is tall, that tile the owned particles and go on over the ghosts."""
@@ -171,6 +171,16 @@ class Clusters:
 
     def load_positions(self, position: NDArray) -> None:
         _pack(position, self._members, self._offsets, self.x)
+
+    def make_room_for_velocities(self, ids: NDArray) -> None:
+        """After a build. `v` is stored as `x` is, and `ids` and the `tokens` of the pair noise by slot."""
+        if len(self._v) < len(self.x):
+            self._v = aligned_zeros(len(self._x))
+        self.v, self.ids = self._v, ids.take(self.particle) if len(ids) else ids
+        self.tokens = np.empty_like(self.ids)
+
+    def load_velocities(self, velocity: NDArray) -> None:
+        _pack(velocity, self._members, self._offsets, self.v)
 
     def move_forces(self, force: NDArray) -> None:
         """Overwrite `force` with `f`, and clear `f`."""

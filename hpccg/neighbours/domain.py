@@ -57,7 +57,8 @@ class Domain:
         system.box.require_periodic()
         self.system = system
         box, comm = system.box, system.comm
-        self.grid = DomainGrid.even(box.heights, box.dimensions, comm.size, comm.rank)
+        # By the lengths, which a shear leaves alone, so that a restart finds the same grid.
+        self.grid = DomainGrid.even(box.lengths, box.dimensions, comm.size, comm.rank)
         self._low, self._high = np.array([self.grid.faces(d, np.arange(2)) for d in range(3)]).T.copy()
         self._reaches: dict[tuple[bytes, bool], Reach] = {}
         self._fractions = np.empty((0, 3))
@@ -104,7 +105,11 @@ class Domain:
     def migrate(self, moved: float | None = None) -> None:
         """Wrap the particles and hand them to their owners. If none has `moved` further, only nearby ranks are told."""
         comm, particles = self.system.comm, self.system.particles
+        slide = self.system.box.slide * ("velocity" in particles)
+        before = particles["image"][:, 1].copy() if slide else 0
         leaving = self._find(wrap=True)
+        if slide:
+            particles["velocity"][:, 0] -= slide * (particles["image"][:, 1] - before)
         if comm.size > 1:
             peers = None if moved is None else self._reach(moved, True).peers
             particles.trade(
@@ -125,5 +130,5 @@ class Domain:
         self.halo.bind(
             particles.with_ghosts("position"), particles.with_ghosts("force") if "force" in particles else None
         )
-        self.halo.set_cell(self.system.box.cell)
+        self.halo.set_cell(self.system.box.cell, self.system.box.slide)
         self.halo.send_positions()

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpccg.compiled.vector import W
 from hpccg.neighbours.clusters import Clusters
 from hpccg.neighbours.domain import Domain
-from hpccg.neighbours.pairs import Neighbours, PairList, PairSearch, flattened, separate_bonded
+from hpccg.neighbours.flat import FlatPairs, Neighbours, flattened, pairs_within
+from hpccg.neighbours.pairs import PairList, PairSearch, separate_bonded
 from hpccg.neighbours.terms import TermList, halo_with_terms, no_terms, require_nearest_images
 from hpccg.system.system import System
 from hpccg.system.topology import special_neighbours
@@ -41,6 +43,7 @@ class Lists:
         families: the columns of terms, such as "bonds", to list in `terms`.
         both_ways: list in `pairs` every neighbour of every owned particle, and not each pair once.
         with_charges: give the clusters their charges.
+        with_velocities: keep room for `load_velocities`.
         around: list in `neighbours` all that are this close to each owned particle.
 
     Attributes:
@@ -56,12 +59,13 @@ class Lists:
         *,
         both_ways: bool = False,
         with_charges: bool = False,
+        with_velocities: bool = False,
         around: float = 0.0,
     ) -> None:
         self.system, self.skin = system, skin
         self.reach, self._around = (length + skin if length else 0.0 for length in (cutoff, around))
         self._families = [family for family in families if family in system.particles]
-        self._both_ways, self._with_charges = both_ways, with_charges
+        self._both_ways, self._with_charges, self._with_velocities = both_ways, with_charges, with_velocities
         self.domain = Domain(system)
         self.clusters, self._near_clusters = Clusters(system.box.dimensions), Clusters(system.box.dimensions)
         self.pairs: dict[int, PairList] = {}
@@ -71,6 +75,7 @@ class Lists:
         self.position: NDArray
         self.force: NDArray
         self.neighbours: Neighbours
+        self.is_moving = False  # whether the forces were last found with the velocities
 
     @property
     def bonds(self) -> TermList:
@@ -97,7 +102,8 @@ class Lists:
             particles["listed_at"] = particles["position"]
 
     def _build(self, width: float) -> None:
-        particles = self.system.particles
+        particles, self.listed_box = self.system.particles, self.system.box
+        self._velocity: NDArray | None = None
         if self._families:
             self.terms, self.width, self.longest_span = halo_with_terms(self.domain, width, self._families)
         else:
@@ -106,6 +112,8 @@ class Lists:
         self.position, types = particles.with_ghosts("position"), particles.with_ghosts("type")
         if "force" in particles:
             self.force = particles.with_ghosts("force")
+        if self._with_velocities and "velocity" in particles:
+            particles.with_ghosts("velocity")  # now, since room for the ghosts may move the column
         if self.reach:
             self.clusters.build(
                 self.position, types, particles.count, self.domain.halo.upper | self._both_ways, self.reach
@@ -139,19 +147,51 @@ class Lists:
         if self.reach:
             self.clusters.load_positions(self.position)
 
+    def with_ghost_velocities(self, velocity: NDArray) -> NDArray:
+        """Collective."""
+        whole = np.concatenate([velocity, np.empty((self.system.particles.ghosts, 3))])
+        self.domain.halo.send_velocities(whole)
+        return whole
+
+    def load_velocities(self) -> NDArray:
+        """Bring ghosts and clusters up to the owners' velocities, and return the column with its ghosts. Collective."""
+        if self._velocity is None:
+            self._velocity = self.system.particles.with_ghosts("velocity")
+            if self.reach:
+                self.clusters.make_room_for_velocities(self.system.particles.with_ghosts("id"))
+        self.domain.halo.send_velocities(self._velocity)
+        if self.reach:
+            self.clusters.load_velocities(self._velocity)
+        return self._velocity
+
+    def velocities_as_loaded(self) -> NDArray:
+        """By row, as the clusters hold them."""
+        clusters, velocity = self.clusters, np.zeros_like(self.position)
+        used = clusters.particle >= 0
+        velocity[clusters.particle[used]] = (
+            clusters.v[: len(clusters.x)].reshape(-1, 3, W).transpose(0, 2, 1).reshape(-1, 3)[used]
+        )
+        return velocity
+
+    def pairs_within(self, cutoff: float, distance: int = 0, labels: NDArray | None = None) -> FlatPairs:
+        """The pairs, or those so many bonds apart. With `labels` by row, those with two different ones that are not 0."""
+        return pairs_within(self.pairs[distance], self.clusters, cutoff, labels)
+
     def bond_vectors(self) -> NDArray:
         ends = self.bonds.members
         return self.position.take(ends[:, 0], axis=0) - self.position.take(ends[:, 1], axis=0)
 
     def state(self) -> dict[str, Any]:
-        return {"width": self.width, "builds": self.builds, "skin": self.skin}
+        return {"width": self.width, "builds": self.builds, "skin": self.skin, "xy": self.listed_box.tilt[0]}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Repeat the last build of a run on the same ranks, so that sums go on in the same order. Collective."""
         particles = self.system.particles
-        now = particles["position"].copy()
+        now, box = particles["position"].copy(), self.system.box
+        self.system.box = box.sheared(state.get("xy", box.tilt[0]), box.slide)
         particles["position"] = particles["listed_at"]
         self.builds = state["builds"]
         self._build(state["width"])
-        particles["position"] = now
+        particles["position"], self.system.box = now, box
+        self.domain.halo.set_cell(box.cell, box.slide)
         self.refresh()

@@ -244,6 +244,8 @@ class Correlations(_Correlation):
 class StressCorrelation(_Correlation):
     """The autocorrelation of the off-diagonal pressure, and the viscosity of Green and Kubo.
 
+    With pair friction it takes the form of Ernst and Brito, Europhys. Lett. 73, 183 (2006), which has no noise in it.
+
     Args:
         forces: to find the virial with, for frames that do not come straight from a simulation.
 
@@ -255,6 +257,10 @@ class StressCorrelation(_Correlation):
     ) -> None:
         super().__init__(lags, method, dt, [(0, 0)])
         self._forces = forces
+
+    def _correlator(self) -> Fourier | MultipleTau:
+        self._products = np.array([(0, int("instant" in self.sums))])
+        return super()._correlator()
 
     def _virial(self, frame: System) -> NDArray:
         if self._forces is not None:
@@ -275,6 +281,9 @@ class StressCorrelation(_Correlation):
         if not sums:
             sums.update(seen=0, members=np.array([len(shear)]), units=frame.units.name)
         rows = int(frame.comm.rank == 0)
+        if frame.field and frame.field.has_friction:
+            drag, instant = (each[np.triu_indices(box.dimensions, 1)] / box.volume for each in frame.field.drag(v))
+            shear, sums["instant"] = np.array([shear + drag, shear - drag]), sums.get("instant", 0.0) + instant.mean()
         self._add(frame, np.ones(rows, np.int64), np.zeros(rows, np.int32), np.tile(shear, (rows, 1, 1)))
         sums["kt_per_volume"] = sums.get("kt_per_volume", 0.0) + kinetic.trace() / (
             box.dimensions * (frame.size - 1) * box.volume
@@ -288,6 +297,7 @@ class StressCorrelation(_Correlation):
 
     def viscosity(self, until: float | None = None) -> tuple[float, float]:
         """In energy x time / volume, with its standard error. `until` is as for `Correlations.diffusion`."""
-        return self._estimate(
+        value, error = self._estimate(
             0, lambda products: self._plateau(products[0], until) * self.sums["seen"] / self.sums["kt_per_volume"]
         )
+        return value + self.sums.get("instant", 0.0) / self.sums["seen"], error

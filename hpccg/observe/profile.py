@@ -84,7 +84,8 @@ class Profile(Accumulator):
     def _begin(self, frame: System) -> None:
         box = frame.box
         box.require_axes(self.axis)
-        box.require_orthogonal()
+        if box.tilt[1:].any() or self._axes != [1]:  # a shear flow tilts the box along x alone
+            box.require_orthogonal("a profile")
         mass = frame.comm.sum(float(frame.particles["mass"].sum())) * frame.units.energy_per_mv2
         speed = math.sqrt(2 * frame.kinetic_energy() / (box.dimensions * mass))
         self.sums.update(

@@ -62,12 +62,15 @@ class RDF(Histogram):
     """g(r) for each pair of types, in `bins` bins up to `cutoff`, whose centres are `r`. Bonded pairs count too.
 
     It is normalised by N_A N_B pairs, or N (N - 1) / 2 within one type, so an ideal gas gives 1. The cutoff may not
-    exceed half the box.
+    exceed half the box. With `exclusions`, bonded neighbours whose `special` weight is 0 are not counted.
     """
 
-    def __init__(self, cutoff: float, bins: int = 100) -> None:
+    def __init__(self, cutoff: float, bins: int = 100, *, exclusions: bool = False) -> None:
         super().__init__(cutoff, bins)
-        self._surroundings = Surroundings(self.cutoff)
+        self._surroundings, self._exclusions = Surroundings(self.cutoff, exclusions=exclusions), exclusions
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"exclusions": self._exclusions or None}
 
     def require_room(self, frame: System) -> None:
         if self.cutoff > frame.box.half_width * (1 + 1e-9):
@@ -80,13 +83,9 @@ class RDF(Histogram):
         self.require_room(frame)
         lists = self._surroundings.find(frame)
         counts = np.zeros((len(frame.types), len(frame.types), self.bins), np.int64)
-        _count_pairs(
-            lists.position,
-            lists.system.particles.with_ghosts("type"),
-            *self._surroundings.pairs(),
-            self.bins / self.cutoff,
-            counts,
-        )
+        types = lists.system.particles.with_ghosts("type")
+        for distance in lists.pairs:
+            _count_pairs(lists.position, types, *self._surroundings.pairs(distance), self.bins / self.cutoff, counts)
         counts = frame.comm.sum(counts)
         members = frame.type_counts().astype(float)
         ordered_pairs = np.outer(members, members) - np.diag(members)

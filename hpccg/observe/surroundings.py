@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpccg.errors import InputError
+from hpccg.neighbours.flat import Neighbours, flattened
 from hpccg.neighbours.lists import Lists, attach_special
-from hpccg.neighbours.pairs import Neighbours, flattened
 from hpccg.parallel.tables import Directory, deliver
 from hpccg.system.system import System
 

@@ -5,6 +5,8 @@ A ghost is *upper* if its domain comes after ours in the unwrapped grid. Of the 
 border, exactly one sees it with an upper ghost, and that one computes it.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -167,31 +169,45 @@ class Halo:
         width = int(np.prod(values.shape[1:]))
         _add_back(values.reshape(-1, width), self._source, returned.reshape(-1, width))
 
+    def _outward(self, values: NDArray) -> Callable[[NDArray], None]:
+        """An exchange that is set up once. It takes what to add to the vectors of each route."""
+        sent, arriving, _, own_ghosts = self._trade(self._buffer, values[self._owned :])
+        channel, own, others = Channel(self._comm, sent, arriving), self._own, self._others
+
+        def send(shifts: NDArray) -> None:
+            for source, route, out in others:
+                _copy_shifted(values, source, route, shifts, out)
+            channel.start()
+            _copy_shifted(values, *own, shifts, own_ghosts)
+            channel.wait()
+
+        return send
+
     def bind(self, position: NDArray, force: NDArray | None) -> None:
         """Prepare the two exchanges of every step, for these arrays."""
-        self._position, self._force = position, force
-        buffer = np.empty((self.sent, 3))
+        self._force, self._buffer = force, np.empty((self.sent, 3))
         first = int(self._counts[: self._comm.rank].sum())
         last = first + self._counts[self._comm.rank]
         self._own = self._source[first:last], self._route[first:last]
         others = (slice(0, first), slice(last, self.sent))
-        self._others = [(self._source[s], self._route[s], buffer[s]) for s in others if s.start < s.stop]
-        sent, arriving, _, self._own_positions = self._trade(buffer, position[self._owned :])
-        self._outward = Channel(self._comm, sent, arriving)
+        self._others = [(self._source[s], self._route[s], self._buffer[s]) for s in others if s.start < s.stop]
+        self._send_positions, self._velocity = self._outward(position), position[:0]
         if force is not None:
-            returned, leaving, _, self._own_forces = self._trade(buffer, force[self._owned :])
+            returned, leaving, _, self._own_forces = self._trade(self._buffer, force[self._owned :])
             self._inward = Channel(self._comm, leaving, returned)
 
-    def set_cell(self, cell: NDArray) -> None:
-        """Shift images by these cell vectors from now on."""
-        self._shifts = -(self._reach.turns @ cell)
+    def set_cell(self, cell: NDArray, slide: float = 0.0) -> None:
+        """Shift images by these cell vectors from now on, and let the one above move at `slide` along x."""
+        self._shifts, self._slides = -(self._reach.turns @ cell), self._reach.turns[:, 1:2] * (-slide, 0.0, 0.0)
 
     def send_positions(self) -> None:
-        for source, route, out in self._others:
-            _copy_shifted(self._position, source, route, self._shifts, out)
-        self._outward.start()
-        _copy_shifted(self._position, *self._own, self._shifts, self._own_positions)
-        self._outward.wait()
+        self._send_positions(self._shifts)
+
+    def send_velocities(self, velocity: NDArray) -> None:
+        """Fill the ghost rows. It is quickest with the same array each time."""
+        if velocity is not self._velocity:
+            self._velocity, self._send_velocities = velocity, self._outward(velocity)
+        self._send_velocities(self._slides)
 
     def return_forces(self) -> None:
         self._inward.start()

@@ -1,5 +1,6 @@
 """The simulation cell."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,8 +17,9 @@ class Box:
         lengths: lx, ly and lz; or lx and ly for two dimensions.
         origin: the lowest corner.
         tilt: xy, xz and yz.
-        periodic: for each axis. Files may hold tilted or open boxes; the engine refuses them.
+        periodic: for each axis. Files may hold open boxes; the engine refuses them.
         dimensions: 2 or 3. By default, the number of lengths.
+        slide: in a shear flow, the velocity along x of the image above.
     """
 
     def __init__(
@@ -27,7 +29,9 @@ class Box:
         tilt: Sequence[float] | NDArray = (0.0, 0.0, 0.0),
         periodic: Sequence[bool] = (True, True, True),
         dimensions: int | None = None,
+        slide: float = 0.0,
     ) -> None:
+        self.slide = float(slide)
         self.dimensions = dimensions or len(lengths)
         if self.dimensions not in (2, 3) or len(lengths) not in (self.dimensions, 3):
             raise InputError(
@@ -39,13 +43,31 @@ class Box:
         self.periodic = tuple(map(bool, periodic))
         if not (np.isfinite([self.lengths, self.origin, self.tilt]).all() and (self.lengths > 0).all()):
             raise InputError(f"the box lengths must be finite and greater than 0, not {self.lengths.tolist()}")
-        (lx, ly, lz), (xy, xz, yz) = self.lengths, self.tilt
-        self.cell = np.array([[lx, 0.0, 0.0], [xy, ly, 0.0], [xz, yz, lz]])
-        self.inverse = np.linalg.inv(self.cell)
-        self.heights = 1 / np.linalg.norm(self.inverse, axis=0)
         self.volume = float(self.lengths[: self.dimensions].prod())
         self.wraps = np.array(self.periodic) & (np.arange(3) < self.dimensions)
-        self.half_width = 0.5 * float(self.heights[: self.dimensions].min())
+        self._set_vectors()
+
+    def _set_vectors(self) -> None:
+        (lx, ly, lz), (xy, xz, yz) = self.lengths.tolist(), self.tilt.tolist()
+        self.cell = np.array([[lx, 0.0, 0.0], [xy, ly, 0.0], [xz, yz, lz]])
+        rows = [
+            [1 / lx, 0.0, 0.0],
+            [-xy / (lx * ly), 1 / ly, 0.0],
+            [(xy * yz - ly * xz) / (lx * ly * lz), -yz / (ly * lz), 1 / lz],
+        ]
+        heights = [1 / math.hypot(*column) for column in zip(*rows, strict=True)]
+        self.inverse, self.heights, self.half_width = (
+            np.array(rows),
+            np.array(heights),
+            0.5 * min(heights[: self.dimensions]),
+        )
+
+    def sheared(self, xy: float, slide: float) -> "Box":
+        """With another tilt and slide. It is called at every step, so it checks nothing."""
+        box = object.__new__(Box)
+        vars(box).update(vars(self), tilt=np.array([xy, self.tilt[1], self.tilt[2]]), slide=float(slide))
+        box._set_vectors()
+        return box
 
     def arguments(self) -> dict[str, Any]:
         """Plain values that build the same box."""
@@ -55,10 +77,10 @@ class Box:
             "tilt": self.tilt.tolist(),
             "periodic": list(self.periodic),
             "dimensions": self.dimensions,
-        }
+        } | ({"slide": self.slide} if self.slide else {})
 
     def with_dimensions(self, dimensions: int) -> "Box":
-        return Box(self.lengths, self.origin, self.tilt, self.periodic, dimensions)
+        return Box(self.lengths, self.origin, self.tilt, self.periodic, dimensions, self.slide)
 
     def __repr__(self) -> str:
         return f"Box({', '.join(f'{name}={value}' for name, value in self.arguments().items())})"
@@ -83,11 +105,11 @@ class Box:
         if "z" in names and self.dimensions == 2:
             raise InputError("the system has two dimensions, so there is no z axis. Use x or y.")
 
-    def require_orthogonal(self) -> None:
+    def require_orthogonal(self, what: str) -> None:
         if self.tilt.any():
             raise InputError(
-                f"the box is triclinic (tilt xy, xz, yz = {', '.join(f'{t:g}' for t in self.tilt)}), and only "
-                "orthogonal boxes can be run. Build an orthogonal cell of the system."
+                f"the box is triclinic (tilt xy, xz, yz = {', '.join(f'{t:g}' for t in self.tilt)}), and {what} "
+                "needs an orthogonal one. Build an orthogonal cell of the system."
             )
 
 

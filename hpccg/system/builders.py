@@ -99,6 +99,28 @@ def build_chains(
     return system
 
 
+def build_clusters(
+    count: int, size: int, density: float, gyration: float, *, seed: int = 1, units: str = "lj", comm: Any = None
+) -> System:
+    """`count` molecules of `size` unbonded atoms of type "1", each with this radius of `gyration`. Collective.
+
+    `density` counts the atoms. They overlap, so call `push_off` with the same `gyration` before a run.
+    """
+    ranks, total = as_comm(comm), whole("count", count) * whole("size", size, 2)
+    require_room(ranks, total, "count")
+    box, molecules = Box([(total / positive("density", density)) ** (1 / 3)] * 3), _share(ranks, count)
+    ids, side = molecules[:, None] * size + np.arange(1, size + 1), math.ceil(count ** (1 / 3) - 1e-9)
+    centres = np.column_stack(np.unravel_index(molecules * side**3 // count, [side] * 3)) * (box.lengths / side)
+    arms = uniforms(stream_key(seed, "build arms"), ids.ravel())[:, :3].reshape(*ids.shape, 3)
+    arms -= arms.mean(axis=1, keepdims=True)
+    arms *= positive("gyration", gyration) / np.sqrt((arms**2).sum(axis=(1, 2), keepdims=True) / size)
+    columns = {"id": ids.ravel(), "type": np.zeros(ids.size), "molecule": np.repeat(molecules + 1, size)}
+    columns |= {"position": (centres[:, None] + arms).reshape(-1, 3), "image": np.zeros((ids.size, 3))}
+    system = System(ranks, box, units_named(units), ["1"], columns)
+    system.particles["position"], system.particles["image"] = system.wrapped()
+    return system
+
+
 def _lay_along_helix(system: System, length: int, beads: int, bond_length: float) -> None:
     """Put the particles in order of id on one line, which winds round the periodic plane and closes on itself."""
     index, side = system.particles["id"] - 1, system.box.lengths[0]

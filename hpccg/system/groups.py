@@ -95,6 +95,11 @@ class Groups:
         self._parent[roots] = roots - 1
         self._parent[self.starts] = -1
 
+    def labels_of(self, ids: NDArray) -> NDArray:
+        """The group of each of these particles, or 0."""
+        seats, found = self._seats.look_up(ids)
+        return seats["label"] * found
+
     def collect(self, frame: System, names: list[str]) -> Columns:
         """These columns of the members, with `position`, and with an `image` that makes each group whole."""
         particles = frame.particles

@@ -65,6 +65,11 @@ class System:
         self.coefficients: dict[str, dict[str, Any]] = {}  # a data file's Coeffs sections: style and rows of text
         self.special = {"lj": [0.0, 0.0, 0.0], "coulomb": [0.0, 0.0, 0.0]}
         self.thermo: Callable[[], Thermo] | None = None  # set while a simulation runs this system
+        self.field: Any = None  # likewise: its `ForceField`
+        self.flow: Any = None  # and its `Flow`
+        self.swapped = 0.0  # the momentum that a `MomentumSwap` has carried
+        self.forces: Sequence[Any] = ()  # of a frame from a file: those that made it, if they are known
+        self.origin: Any = None  # of sites: the frame and the mapping that they came from
         self.shares: Callable[[], NDArray] | None = None  # likewise: each particle's share of the energy and virial
 
     @classmethod
@@ -238,8 +243,22 @@ class System:
         mass, velocity = self.particles["mass"], self.particles["velocity"]
         velocity -= self.comm.sum(mass @ velocity) / self.comm.sum(float(mass.sum()))
 
+    def streaming(self) -> NDArray:
+        """The velocity along x of a sliding box's linear profile, at each particle."""
+        box = self.box
+        return box.slide * ((self.particles["position"][:, 1] - box.origin[1]) / box.lengths[1] - 0.5)
+
+    def thermal_velocity(self) -> NDArray:
+        """A copy of the velocities, less that profile."""
+        velocity = self.particles["velocity"].copy()
+        velocity[:, 0] -= self.streaming()
+        return velocity
+
     def kinetic_energy(self) -> float:
-        mass, velocity = self.particles["mass"], self.particles["velocity"]
+        mass, velocity = (
+            self.particles["mass"],
+            self.thermal_velocity() if self.box.slide else self.particles["velocity"],
+        )
         return 0.5 * self.units.energy_per_mv2 * self.comm.sum(float((mass @ (velocity * velocity)).sum()))
 
     def wrapped(self) -> tuple[NDArray, NDArray]:
@@ -247,6 +266,15 @@ class System:
         turns = self.box.turns(self.particles["position"])
         return self.particles["position"] - turns @ self.box.cell, self.particles.get("image", 0) + turns.astype(
             np.int32
+        )
+
+    def wrapped_velocity(self) -> NDArray:
+        """The velocities that go with those positions, which differ in a sliding box."""
+        velocity, box = self.particles["velocity"], self.box
+        return (
+            velocity - np.outer(box.turns(self.particles["position"])[:, 1], (box.slide, 0, 0))
+            if box.slide
+            else velocity
         )
 
     def require_finite(self, *names: str) -> None:

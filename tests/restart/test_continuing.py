@@ -12,6 +12,7 @@ from hpccg.io import hdf5
 
 from support.cases import MELT, assert_same_results, edited
 from support.commands import cli, save
+from support.restarts import Interrupter
 from support.systems import ALONE, all_bonds, bead_spring, liquid, lj, melt, path_of
 
 THERMOSTATS = [
@@ -20,18 +21,6 @@ THERMOSTATS = [
     lambda: hpccg.Bussi(1.0, 0.2),
     lambda: hpccg.NoseHoover(1.0, 0.4),
 ]
-
-
-class Interrupter(hpccg.Accumulator):
-    """Signals the last rank alone at one step, and keeps the steps that it saw."""
-
-    def __init__(self, at=None, number=signal.SIGUSR1):
-        self.at, self.number = at, number
-
-    def observe(self, frame):
-        self.sums["steps"] = [*self.sums.get("steps", []), frame.step]
-        if frame.step == self.at and frame.comm.rank == frame.comm.size - 1:
-            signal.raise_signal(self.number)
 
 
 def script(system, folder, thermostat=None, stop=None, forces=None):

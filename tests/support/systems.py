@@ -69,3 +69,37 @@ def path_of(system):
     """Unwrapped positions beside velocities, in order of id."""
     columns = system.gather("position", "image", "velocity")
     return np.hstack([columns["position"] + columns["image"] @ system.box.cell, columns["velocity"]])
+
+
+def soft_fluid(comm, lengths=(5.0, 5.0, 5.0), density=3.0, **options):
+    position = np.random.default_rng(3).uniform(0, lengths, (round(density * np.prod(lengths)), len(lengths)))
+    system = hpccg.System.from_arrays(hpccg.Box(lengths), position, comm=comm, **options)
+    system.draw_velocities(1.0)
+    return system
+
+
+def groot_warren(a=25.0, gamma=4.5):
+    return hpccg.DPD({"1-1": {"a": a, "gamma": gamma}}, cutoff=1.0, temperature=1.0)
+
+
+def tapered_friction(radial, transverse, pair="1-1"):
+    r = np.linspace(0.0, 1.0, 41)
+    return hpccg.PairFriction(
+        {pair: hpccg.FrictionTable(r, radial * (1 - r) ** 2, transverse * (1 - r) ** 2)}, temperature=1.0
+    )
+
+
+@functools.cache
+def _cluster_arrays(count):
+    system = hpccg.build_clusters(count, 10, 0.6, 0.95, comm=ALONE)
+    hpccg.push_off(system, gyration=0.95)
+    columns = system.gather("position", "image", "molecule")
+    return system.box, columns["position"] + columns["image"] @ system.box.cell, columns["molecule"]
+
+
+def clusters(comm, count=40):
+    """Ten atoms each, with a radius of gyration of 0.95."""
+    box, position, molecule = _cluster_arrays(count)
+    system = hpccg.System.from_arrays(box, position, molecule=molecule, comm=comm)
+    system.draw_velocities(3.0)
+    return system

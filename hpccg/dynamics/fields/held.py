@@ -44,6 +44,7 @@ class _HeldField(Thermostat):
         if self._attached == (system, system.box):
             return
         box, units = system.box, system.units
+        box.require_orthogonal("a held field")
         self._shapes.bind(box)
         box.require_axes("xyz"[self._along] if self._flow else "x")
         self._equations = Equations(system, self._shapes, self._solver, self._along)

@@ -1,0 +1,47 @@
+"""The table coarsen.forces."""
+
+from pathlib import Path
+from typing import Any
+
+from hpccg.case.forces import read_force
+from hpccg.case.section import Section
+from hpccg.fit.boltzmann import BoltzmannInversion
+from hpccg.fit.force_matching import ForceMatching
+from hpccg.fit.mean_force import MeanForce
+from hpccg.io.series import read_distribution
+from hpccg.parallel.comm import Comm
+from hpccg.system.topology import ATOMS_IN_TERM
+
+FITS: dict[str, Any] = {kind.method: kind for kind in (ForceMatching, BoltzmannInversion, MeanForce)}
+
+
+def _targets(table: Section, units: str, comm: Comm, inputs: list[Path]) -> dict[str, Any]:
+    table.allow("pairs", *ATOMS_IN_TERM, "length_unit", "angle_unit")
+    length = table.choice("length_unit", ["angstrom", "nm"]) if units == "real" and table.values else None
+    if units == "lj" and "length_unit" in table.values:
+        raise table.error(f"{table.name('length_unit')} means nothing in lj units. Remove it.", "length_unit")
+    angle, targets = table.choice("angle_unit", ["degree", "radian"], "degree"), {}
+    for family in [name for name in table.values if not name.endswith("_unit")]:
+        files, found = table.section(family), {}
+        for name in files.values:
+            inputs.append(files.file(name))
+            with files.blamed(name):
+                found[name] = read_distribution(
+                    inputs[-1], length if family in ("pairs", "bonds") else angle, comm=comm
+                )
+        targets[family] = found
+    return targets
+
+
+def read_fit(
+    table: Section, units: str, comm: Comm, inputs: list[Path]
+) -> ForceMatching | BoltzmannInversion | MeanForce:
+    """The files that it reads are added to `inputs`. Collective."""
+    kind, extra = FITS[table.choice("method", FITS, "force-matching")], dict[str, Any]()
+    if kind is ForceMatching:
+        extra["subtract"] = [read_force(each, comm, inputs) for each in table.sections("subtract")]
+    if kind is BoltzmannInversion:
+        extra["targets"] = _targets(table.section("targets"), units, comm, inputs)
+    arguments = table.arguments(kind, "method", *extra)
+    with table.blamed():
+        return kind(**arguments, **extra)

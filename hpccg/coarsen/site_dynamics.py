@@ -1,0 +1,66 @@
+"""Give each site of a model its own friction, with memory or without, as a solvent would.
+
+The fine VACF gives the kernel of a free particle, but the model's own forces slow its sites too. So the model is run,
+and the transform of the kernel's free VACF is multiplied by that of the fine VACF over the model's.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hpccg.coarsen.dynamics import Dynamics, Friction
+from hpccg.coarsen.motion import Motion
+from hpccg.dynamics.gle import GLE
+from hpccg.dynamics.memory import MemoryKernel
+from hpccg.dynamics.thermostats import Langevin
+from hpccg.fit.kernel import oscillators_for
+from hpccg.fit.oscillators import Frequencies, fit_oscillators
+from hpccg.system.system import System
+
+
+class SiteFriction(Friction):
+    def __init__(self, settings: Dynamics, fine: Motion, sites: System, temperature: float) -> None:
+        super().__init__(settings, fine, sites, temperature)
+        self._terms = self._comm.on_root(self._free_kernels) if settings.method == "gle" else {}
+
+    def _free_kernels(self) -> dict[str, Any]:
+        interval = self.fine.interval
+        return {
+            name: (
+                oscillators_for(self._shape(self.fine, name), self._settings.terms, friction * interval).terms
+                / interval
+            ).tolist()
+            for name, friction in self._frictions.items()
+        }
+
+    def thermostat(self) -> Langevin | GLE:
+        if self._terms:
+            return GLE(
+                self._temperature, {name: MemoryKernel(terms, self._unit) for name, terms in self._terms.items()}
+            )
+        times = {name: 1 / friction for name, friction in self._frictions.items()}
+        return Langevin(self._temperature, times if len(times) > 1 else next(iter(times.values())))
+
+    def _longest_step(self) -> float:
+        return math.inf if self._terms else 0.25 / max(self._frictions.values())
+
+    def _corrected(self, coarse: Motion, powers: dict[str, float]) -> list[dict[str, Any]]:
+        interval, grid = self.fine.interval, Frequencies(len(self.fine.time))
+        frictions, terms = super()._corrected(coarse, powers)
+        for name in self._terms:
+            used = MemoryKernel(np.array(self._terms[name]) * interval)
+            wanted, found = (grid.transform(self._shape(motion, name))[0] for motion in (self.fine, coarse))
+            target = (wanted / found) ** (1 + (powers[name] - 1) / (1 + grid.s * grid.count / 4)) / (
+                grid.s + used.laplace(grid.s)
+            )
+            fitted = fit_oscillators(grid, target, frictions[name] * interval, len(used.terms))
+            terms[name] = (fitted.terms / interval).tolist()
+        return [frictions, terms]
+
+    def _kernel(self, name: str) -> Any:
+        return MemoryKernel(self._terms[name])(self.fine.time) if self._terms else None
+
+    def warnings(self, coarse: Motion | None) -> list[str]:
+        unrefined = "the friction was not refined in a run of the model, whose forces will make it diffuse too slowly."
+        return [unrefined] * (not self.rounds) + super().warnings(coarse)

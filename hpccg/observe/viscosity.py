@@ -1,0 +1,89 @@
+"""The viscosity that a driven flow shows."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpccg.dynamics.flows import heights
+from hpccg.errors import InputError, SimulationError, whole
+from hpccg.observe.base import Accumulator, add_to_blocks, jackknife
+from hpccg.system.system import System
+
+
+def _shear_stress(frame: System) -> float:
+    """-P_xy, with the friction, from the velocities of the half step that it acted on."""
+    field, particles = frame.field, frame.particles
+    if field is None or frame.thermo is None:
+        raise InputError(
+            "the viscosity in a shear flow needs the stress, which sites lack. Observe the simulation itself."
+        )
+    mass, velocity, virial = (
+        particles["mass"] * frame.units.energy_per_mv2,
+        frame.thermal_velocity(),
+        frame.thermo().virial,
+    )
+    if field.has_friction:
+        lag = 0.5 * field.dt * particles["force"] / mass[:, None]
+        velocity, virial = velocity - lag, virial + field.drag(particles["velocity"] - lag)[0]
+    return -(frame.comm.sum(float(mass @ (velocity[:, 0] * velocity[:, 1]))) + virial[0, 1]) / frame.box.volume
+
+
+class FlowViscosity(Accumulator):
+    """The viscosity in a simulation's `flow`, and the profile in `bins` along y. Observe it once the flow is steady.
+
+    A `MomentumSwap` has its own slabs as the bins. `y` holds their centres.
+    """
+
+    def __init__(self, bins: int = 20) -> None:
+        self._bins = whole("bins", bins, 2)
+        if bins % 2:
+            raise InputError(f"bins must be even, so that none lies in both halves of the box, not {bins}")
+
+    def settings(self) -> dict[str, Any]:
+        return {"bins": self._bins}
+
+    def observe(self, frame: System) -> None:
+        sums, box, flow = self.sums, frame.box, frame.flow
+        if flow is None or sums.setdefault("flow", flow.settings()) != flow.settings():
+            raise InputError("FlowViscosity needs a simulation with a `flow`, and the same one all the time")
+        bins, mass = sums["flow"].get("slabs", self._bins), frame.particles["mass"] * frame.units.energy_per_mv2
+        place = np.minimum((heights(frame) * bins).astype(int), bins - 1)
+        weights = mass, mass * frame.wrapped_velocity()[:, 0]
+        sample = frame.comm.sum(
+            np.array([np.bincount(place, each, bins) for each in weights] + [np.zeros(bins)], float)
+        )
+        before = sums.get("last", [frame.time, frame.swapped])
+        sample[2, 0] = frame.time - before[0]
+        sample[2, 1] = _shear_stress(frame) if flow.rate else (frame.swapped - before[1]) * frame.units.energy_per_mv2
+        sums.update(last=[frame.time, frame.swapped], volume=box.volume, low=box.origin[1], height=box.lengths[1])
+        add_to_blocks(sums, sample)
+
+    def _seen(self) -> dict[str, Any]:
+        if "blocks" not in self.sums:
+            raise SimulationError("the FlowViscosity has seen no frames. Observe it in a run first.")
+        return self.sums
+
+    @property
+    def y(self) -> NDArray:
+        bins = self._seen()["blocks"].shape[-1]
+        return self.sums["low"] + (np.arange(bins) + 0.5) * self.sums["height"] / bins
+
+    def profile(self) -> tuple[NDArray, NDArray]:
+        """The velocity along x in each bin, and its standard error."""
+        return jackknife(self._seen(), lambda mean: mean[1] / mean[0])
+
+    def _viscosity(self, mean: NDArray) -> float:
+        sums, flow, (mass, momentum), half = self.sums, self.sums["flow"], mean[:2], mean.shape[1] // 2
+        if flow["kind"] == "shear":
+            return mean[2, 1] / flow["rate"]
+        if flow["kind"] == "poiseuille":
+            speed = 0.5 * (momentum[:half].sum() / mass[:half].sum() - momentum[half:].sum() / mass[half:].sum())
+            return mass.sum() / sums["volume"] * flow["acceleration"] * (sums["height"] / 2) ** 2 / (12 * speed)
+        inner = np.arange(1 + half // 8, half - half // 8)  # clear of the slabs that are driven
+        slope = np.polyfit(self.y[inner], 0.5 * ((momentum / mass)[inner] - (momentum / mass)[inner + half]), 1)[0]
+        return mean[2, 1] / mean[2, 0] / (2 * sums["volume"] / sums["height"] * slope)
+
+    def result(self) -> tuple[float, float]:
+        """In energy x time / volume, with its standard error from blocks of frames."""
+        return jackknife(self._seen(), self._viscosity)
