@@ -48,7 +48,7 @@ def _add_between(
                 force_over_r, numbers, d[0] * d[0] + d[1] * d[1] + d[2] * d[2], types[slots[row]], types, first
             )
             others = load(labels, first)
-            bits = entry & ~(g == 0.0) & ~(others == label) & ~(others == 0.0)
+            bits = entry & 0xFF & ~(g == 0.0) & ~(others == label) & ~(others == 0.0)
             if count + W > len(keys):
                 return -1
             for c in range(3):
