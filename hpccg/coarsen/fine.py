@@ -29,7 +29,7 @@ def sample(
     temperature: float | None,
     unmapped: Observer | None = None,
 ) -> int:
-    """Run `source` while `observer` takes its sites, and `unmapped` a run's own frames. Returns the interval. Collective."""
+    """Run `source` while `observer` takes its sites, and `unmapped` a run's own frames. Returns the interval."""
     if isinstance(source, Trajectory):
         source.observe(observer, every or 1, mapping=mapping)
         source.run()

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from hpccg.coarsen.check import DISCARDED, STEPS_PER_SAMPLE, safe_time_step, thermostat_for
 from hpccg.fit.boltzmann import BoltzmannInversion
 from hpccg.fit.distributions import Histograms
+from hpccg.fit.indirect import indirect_change
 from hpccg.fit.model import Model
 from hpccg.forces.base import fingerprint
 from hpccg.io.checkpoint import Checkpoint
@@ -35,9 +36,10 @@ class Inversion:
 
     def __init__(self, fit: BoltzmannInversion, sites: System, temperature: float, pressure: float | None) -> None:
         self._fit, self._sites, self._temperature, self._pressure = fit, sites, temperature, pressure
+        self._densities = sites.type_counts() / sites.box.volume
         self._kt = sites.units.boltzmann * temperature
         self._potentials = fit.potentials(sites, self._kt)
-        self._damping = fit.damping or (1.0 if len(self._potentials) == 1 else 0.5)
+        self._damping = fit.damping or (0.5 if len(self._potentials) > 1 and fit.update == "plain" else 1.0)
         self.dt = fit.dt or safe_time_step(self.model(), sites, temperature)
         self._history: list[dict[str, Any]] = []
         self._converged = False
@@ -63,8 +65,23 @@ class Inversion:
             for each in self._potentials
         ]
 
-    def _measured(self, histograms: Histograms, pressure: MeanPressure) -> dict[str, Any]:
-        found = {"values": self._binned(histograms), "ideal": self._ideal_pairs(histograms)}
+    def _indirect(self, values: list[NDArray], bonded: Histograms) -> list[Any]:
+        sites, edges = self._sites, self._potentials[0].edges
+        rdfs, misfits = np.ones((2, len(sites.types), len(sites.types), len(edges) - 1))
+        whole, misfits[:], places = bonded.found(sites.box.dimensions), 0.0, []
+        for each, g in zip(self._potentials, values, strict=True):
+            if each.family == "pairs":
+                a, b = map(sites.types.index, each.name)
+                rdfs[a, b] = rdfs[b, a] = whole["pairs", each.name].on(edges)
+                misfits[a, b] = misfits[b, a] = each.target - g
+                places.append((a, b))
+        found = indirect_change(edges, rdfs, misfits, self._densities, sites.box.dimensions)
+        return [found[place] for place in places] + [0.0] * (len(values) - len(places))
+
+    def _measured(self, histograms: Histograms, bonded: Histograms, pressure: MeanPressure) -> dict[str, Any]:
+        values = self._binned(histograms)
+        indirect = [0.0] * len(values) if self._fit.update == "plain" else self._indirect(values, bonded)
+        found = {"values": values, "ideal": self._ideal_pairs(histograms), "indirect": indirect}
         return found | {"frames": histograms.rdf.sums["frames"], "pressure": pressure.result()}
 
     def _ramp(self, found: dict[str, Any]) -> float:
@@ -96,8 +113,8 @@ class Inversion:
             self._pressure is None or abs(pressure - self._pressure) < 2 * noise
         )
         ramp = 0.0 if self._pressure is None else self._ramp(found)
-        for each, values, ideal in () if self._converged else parts:
-            each.update(values, ideal, self._damping)
+        for (each, values, ideal), indirect in () if self._converged else zip(parts, found["indirect"], strict=True):
+            each.update(values, ideal, self._damping, np.array(indirect))
             if each.family == "pairs":
                 each.energy += ramp * (1 - each.x / each.x[-1])
 
@@ -126,10 +143,15 @@ class Inversion:
             simulation.run(settling)
             histograms = simulation.observe(fit.histograms(sites, label), every)
             pressure = simulation.observe(_IterationPressure(label), every * (5 if self._pressure is None else 1))
+            bonded = histograms
+            if "bonds" in sites.term_types and fit.update != "plain":
+                cutoff, spacing = histograms.arguments[:2]
+                bonded = Histograms(cutoff, spacing, None, [], f"{label} with bonded pairs", exclusions=False)
+                simulation.observe(bonded, 10 * every)
             simulation.run(fit.steps - settling)
-            self._learn(simulation.remember(label, partial(self._measured, histograms, pressure)))
-            simulation.forget(histograms)
-            simulation.forget(pressure)
+            self._learn(simulation.remember(label, partial(self._measured, histograms, bonded, pressure)))
+            for each in (histograms, bonded, pressure):
+                simulation.forget(each)
         return simulation.system
 
     def summary(self) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hpccg.errors import InputError, finite, not_negative, positive, suggest, whole
+from hpccg.errors import InputError, finite, not_negative, one_of, positive, suggest, whole
 from hpccg.fit.base import ForceFit, fitted_terms
 from hpccg.fit.distributions import Distribution, Histograms, Key
 from hpccg.fit.inverted import Inverted
@@ -22,8 +22,8 @@ MOST_NODES = 5000
 class BoltzmannInversion(ForceFit):
     """Finds the potentials whose RDFs, and distributions of bonds, angles and dihedrals, are those of a target.
 
-    Give it to `coarse_grain`. Each iteration runs the model, and adds kT ln(g / g_target) to each potential. It needs no
-    forces in the frames. Pairs that the sites' `special` weights exclude are left out of the RDFs.
+    Give it to `coarse_grain`. Each iteration runs the model, and adds kT ln(g / g_target) to each potential. It needs
+    no forces in the frames. Pairs that the sites' `special` weights exclude are left out of the RDFs.
 
     Args:
         cutoff: the range of the pair potentials, which is rounded to the spacing. By default as for `ForceMatching`.
@@ -33,7 +33,8 @@ class BoltzmannInversion(ForceFit):
         iterations: at most so many.
         steps: of each, of which the first fifth is discarded.
         tolerance: it ends once no RDF differs by more, nor any other distribution over its peak.
-        damping: scales the update. By default 1, or 0.5 for several potentials. It falls whenever the error grows.
+        update: "hnc" allows for the answer of the other sites, and needs far fewer iterations than "plain".
+        damping: scales the update. By default 1, or 0.5 for several "plain" ones. It falls whenever the error grows.
         pressure: a pressure to reach too, by adding a ramp to the pair potentials; or True for the fine system's.
         dt: the time step. By default, from the stiffest force.
     """
@@ -49,6 +50,7 @@ class BoltzmannInversion(ForceFit):
         iterations: int = 30,
         steps: int = 10_000,
         tolerance: float = 0.01,
+        update: str = "hnc",
         damping: float | None = None,
         pressure: float | bool = False,
         dt: float | None = None,
@@ -56,6 +58,7 @@ class BoltzmannInversion(ForceFit):
         super().__init__(cutoff, spacing)
         self.iterations, self.steps = whole("iterations", iterations, 0), whole("steps", steps, 100)
         self.tolerance, self.dt = not_negative("tolerance", tolerance), None if dt is None else positive("dt", dt)
+        self.update = one_of("update", update, ("hnc", "plain"))
         self.damping = None if damping is None else positive("damping", damping)
         self.pressure = pressure if isinstance(pressure, bool) else finite("pressure", pressure)
         self.targets = {family: dict(entries) for family, entries in (targets or {}).items()}
@@ -78,7 +81,7 @@ class BoltzmannInversion(ForceFit):
         }
         return (
             self._asked
-            | {name: getattr(self, name) for name in ("steps", "damping", "pressure", "dt")}
+            | {name: getattr(self, name) for name in ("steps", "update", "damping", "pressure", "dt")}
             | {"targets": tables}
         )
 

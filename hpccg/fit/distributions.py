@@ -17,7 +17,7 @@ Key = tuple[str, Any]  # "pairs" and two types, or a family of terms and one
 
 
 class Distribution(NamedTuple):
-    """`values` between `edges`: an RDF, whose bins weigh r to the `power`, or with a power of 1 a probability density."""
+    """`values` between `edges`: an RDF, whose bins weigh r to the `power`, or with a power of 1 a density."""
 
     edges: NDArray
     values: NDArray
@@ -49,15 +49,21 @@ class Distribution(NamedTuple):
 
 
 class Histograms(Observer):
-    """RDFs with no excluded pairs, on bins of half the `spacing`, and the terms on bins that are finer than any need."""
+    """RDFs with no excluded pairs, on bins of half the `spacing`, and the terms on bins finer than any need."""
 
     def __init__(
-        self, cutoff: float, spacing: float, longest_bond: float | None, families: list[str], label: str = ""
+        self,
+        cutoff: float,
+        spacing: float,
+        longest_bond: float | None,
+        families: list[str],
+        label: str = "",
+        exclusions: bool = True,
     ) -> None:
         self.arguments: list[Any] = [cutoff, spacing, longest_bond, families]
         self._label = label
         bins = 2 * round(cutoff / spacing) + 1
-        self.rdf = RDF(bins * spacing / 2, bins, exclusions=True)
+        self.rdf = RDF(bins * spacing / 2, bins, exclusions=exclusions)
         self.terms: dict[str, Any] = {
             family: BondLengths(longest_bond or 1.0, BOND_BINS) if family == "bonds" else TermAngles(family, ANGLE_BINS)
             for family in families

@@ -233,7 +233,7 @@ class PairFluctuations(Accumulator):
         if not tables:
             raise InputError("the measured pair friction: too few pairs came within the cutoff. Sample for longer.")
         langevin = {name: (values[2, binned + k], errors[2, binned + k]) for k, name in enumerate(sums["types"])}
-        rising = f"the pair friction has not reached a plateau by t = {time[-1]:.3g}, so it is too low. Raise dynamics.length."
+        rising = f"the pair friction has no plateau by t = {time[-1]:.3g}, so it is too low. Raise dynamics.length."
         return MeasuredFriction(
             tables,
             bins,

@@ -64,9 +64,11 @@ class Inverted:
         counted = True if ideal is None else ideal > 100 * FEWEST_SAMPLES
         return float(np.abs((values - self.target) * counted).max() / self.scale)
 
-    def update(self, values: NDArray, ideal: NDArray | None, damping: float) -> None:
+    def update(self, values: NDArray, ideal: NDArray | None, damping: float, indirect: Any = 0.0) -> None:
         floor = FLOOR * self.scale + (0.0 if ideal is None else FEWEST_SAMPLES / np.maximum(ideal, 1e-9))
-        change = np.log((values + floor) / (self.target + floor))[self._nodes].clip(-LARGEST_STEP, LARGEST_STEP)
+        change = (np.log((values + floor) / (self.target + floor)) + indirect)[self._nodes].clip(
+            -LARGEST_STEP, LARGEST_STEP
+        )
         # Bins hardly answer to a zigzag, which the noise would then build up. The fixed point is the same.
         smooth = np.convolve(np.pad(change, 1, "wrap" if self._periodic else "edge"), [0.15, 0.7, 0.15], "valid")
         self.energy = self.energy + damping * self._kt * smooth

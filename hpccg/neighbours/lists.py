@@ -174,7 +174,7 @@ class Lists:
         return velocity
 
     def pairs_within(self, cutoff: float, distance: int = 0, labels: NDArray | None = None) -> FlatPairs:
-        """The pairs, or those so many bonds apart. With `labels` by row, those with two different ones that are not 0."""
+        """The pairs, or those so many bonds apart. With `labels` by row, those whose two differ and are not 0."""
         return pairs_within(self.pairs[distance], self.clusters, cutoff, labels)
 
     def bond_vectors(self) -> NDArray:
