@@ -33,6 +33,7 @@ class Job:
 JOBS = {
     "lennard-jones": Job(0.005, 3.0, "pair_style lj/cut 2.5\npair_coeff 1 1 1 1"),
     "table": Job(0.005, 2.5, "pair_style table spline 2000\npair_coeff 1 1 lj.table LJ"),
+    "dpd": Job(0.02, 3.0, "comm_modify vel yes\npair_style dpd 1 1 1\npair_coeff 1 1 25 GAMMA"),
     "melt": Job(
         0.012,
         1.8,

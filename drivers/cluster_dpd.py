@@ -56,7 +56,7 @@ class Size(NamedTuple):
 
 SIZES = {
     "quick": Size(64, 10.0, 0.004, 0.4, 3.2, 0.32, 1.0, 6.0, 1),
-    "standard": Size(320, 15.0, 0.004, 20.0, 240.0, 24.0, 400.0, 1200.0, 20),
+    "standard": Size(320, 15.0, 0.004, 20.0, 240.0, 24.0, 100.0, 400.0, 12),
     "paper": Size(None, 15.0, 0.001, 100.0, 3000.0, 48.0, 5000.0, 20_000.0, 40),
 }
 
@@ -91,12 +91,12 @@ def reach(state: State, system: hpccg.System, size: Size) -> float:
 
 
 def viscosities(simulation: hpccg.Simulation, state: State, time: float, strength: float = 1.0) -> dict[str, Any]:
-    """The shear has the rate that the paper's Poiseuille flow has at its steepest, by its own viscosity."""
+    """The shear has twice the steepest rate of the paper's Poiseuille flow, by its own viscosity."""
     assert simulation.dt
     steepest = state.density * state.acceleration * 7.5 / state.published["atoms"][1]  # type: ignore[operator]
     flows = {
         "Poiseuille": hpccg.Poiseuille(strength * state.acceleration),
-        "Lees-Edwards": hpccg.Shear(float(f"{steepest:.2g}")),
+        "Lees-Edwards": hpccg.Shear(float(f"{2 * steepest:.2g}")),
     }
     found, steps = {}, round(time / simulation.dt)
     for name, simulation.flow in flows.items():
@@ -254,7 +254,7 @@ def equation_of_state(study: Study) -> None:
                     mapping,
                     hpccg.MeanForce(reach(state, fine.system, size), 0.2),
                     steps=round(size.sample / 8 / size.dt),
-                    check=hpccg.Check(round(size.model * 5)),
+                    check=hpccg.Check(round(size.model * 10)),
                     out=study.out / "models" / f"{state} at {temperature}".replace(" ", "-"),
                     overwrite=True,
                 )
@@ -280,10 +280,10 @@ def inversion(study: Study) -> None:
         fine,
         hpccg.MoleculeMapping(),
         hpccg.BoltzmannInversion(
-            reach(state, fine.system, size), 0.1, iterations=size.iterations, steps=max(round(size.model * 10), 100)
+            reach(state, fine.system, size), 0.1, iterations=size.iterations, steps=max(round(size.model * 20), 100)
         ),
         steps=round(size.sample / 2 / size.dt),
-        check=hpccg.Check(round(size.model * 30)),
+        check=hpccg.Check(round(size.model * 60)),
         out=study.out / "models" / "inversion",
         overwrite=True,
     )

@@ -8,7 +8,6 @@ from hpccg.dynamics.constraints import Constraints
 from hpccg.dynamics.fields.held import FlowField, TemperatureField
 from hpccg.dynamics.flows import MomentumSwap, Poiseuille, Shear
 from hpccg.dynamics.gle import GLE
-from hpccg.dynamics.memory import MemoryKernel
 from hpccg.dynamics.minimize import minimize, push_off
 from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover
 from hpccg.errors import HpccgError, InputError, SimulationError, Stopped
@@ -18,6 +17,7 @@ from hpccg.fit.force_matching import ForceMatching
 from hpccg.fit.kernel import KernelFit, fit_kernel
 from hpccg.fit.mean_force import MeanForce
 from hpccg.fit.model import Model, kullback_leibler
+from hpccg.fit.pair_memory import MeasuredMemory, PairMemory
 from hpccg.forces.angular import (
     AnglePotential,
     CvffImproper,
@@ -29,8 +29,11 @@ from hpccg.forces.angular import (
 )
 from hpccg.forces.bond import BondPotential, Fene, HarmonicBond
 from hpccg.forces.coulomb import Ewald
+from hpccg.forces.density import LocalDensity
 from hpccg.forces.friction import DPD, FrictionTable, PairFriction
 from hpccg.forces.lennard_jones import WCA, LennardJones
+from hpccg.forces.memory import MemoryKernel
+from hpccg.forces.memory_friction import MemoryFriction
 from hpccg.forces.pair import PairPotential
 from hpccg.forces.pme import PME
 from hpccg.forces.table import AngleTable, BondTable, DihedralTable, ImproperTable, PairTable, Table
@@ -47,8 +50,10 @@ from hpccg.io.writing import write
 from hpccg.mapping.base import IdentityMapping
 from hpccg.mapping.groups import GroupMapping
 from hpccg.mapping.molecules import MoleculeMapping
+from hpccg.mapping.voronoi.mapping import VoronoiMapping
 from hpccg.observe.base import Accumulator
 from hpccg.observe.correlations import Correlations, StressCorrelation
+from hpccg.observe.density import LocalDensities
 from hpccg.observe.orientation import NeighbourAngles, Orientations
 from hpccg.observe.pressure import MeanPressure
 from hpccg.observe.profile import Profile
@@ -104,9 +109,13 @@ __all__ = [
     "KernelFit",
     "Langevin",
     "LennardJones",
+    "LocalDensities",
+    "LocalDensity",
     "MeanForce",
     "MeanPressure",
     "MeasuredFriction",
+    "MeasuredMemory",
+    "MemoryFriction",
     "MemoryKernel",
     "Model",
     "MoleculeMapping",
@@ -118,6 +127,7 @@ __all__ = [
     "PME",
     "PairFluctuations",
     "PairFriction",
+    "PairMemory",
     "PairPotential",
     "PairTable",
     "Poiseuille",
@@ -137,6 +147,7 @@ __all__ = [
     "ThreeBody",
     "Trajectory",
     "TrajectoryWriter",
+    "VoronoiMapping",
     "WCA",
     "__version__",
     "build_chains",

@@ -37,6 +37,28 @@ class Watch:
         return plain(settings | {"every": self.every, "mapping": self.mapping and self.mapping.settings()})
 
 
+class _Follower(Observer):
+    """Keeps up a mapping whose sites have a path of their own, and puts that in the checkpoint."""
+
+    def __init__(self, mapping: Mapping) -> None:
+        self.mapping = mapping
+
+    def name(self) -> str:
+        return "mapping"
+
+    def observe(self, frame: System) -> None:
+        self.mapping.follow(frame)
+
+    def settings(self) -> dict[str, Any]:
+        return self.mapping.settings()
+
+    def state(self) -> dict[str, Any]:
+        return self.mapping.state()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.mapping.restore(state)
+
+
 class Stream:
     """What a `Simulation` and a `Trajectory` share. Every method is collective."""
 
@@ -47,6 +69,7 @@ class Stream:
         self._watches: dict[str, Watch] = {}
         self._unclaimed: dict[str, Any] = {}  # the saved states of observers that have not been added again
         self._remembered: dict[str, Any] = {}
+        self._followers: dict[Mapping, _Follower] = {}
 
     def _open_checkpoint(self, kind: str) -> Saved | None:
         saved = self.checkpoint.open(self.comm) if self.checkpoint else None
@@ -66,6 +89,8 @@ class Stream:
         """
         if any(watch.observer is observer for watch in self._watches.values()):
             raise InputError(f"this {observer.name()} has been added before. Make a new one.")
+        if mapping:
+            self.follow(mapping)
         key = observer.name()
         while key in self._watches:
             key += "'"
@@ -77,6 +102,11 @@ class Stream:
             del self._unclaimed[key]
         self._watches[key], observer.key = watch, key
         return observer
+
+    def follow(self, mapping: Mapping) -> None:
+        """Keep Voronoi sites moving with the particles from now on. Observing them does so too."""
+        if mapping.follows_every and mapping not in self._followers:
+            self._followers[mapping] = self.observe(_Follower(mapping), mapping.follows_every)
 
     def unobserve(self, observer: Observer) -> None:
         """Give `observer` no more frames. What it has learnt stays in the checkpoint."""
@@ -121,10 +151,15 @@ class Stream:
     def _show(self, is_due: Callable[[Watch], bool]) -> None:
         """Give the current frame to the observers that are due. Each mapping is applied once."""
         frames: dict[Mapping | None, System] = {None: self.system}
-        for watch in filter(is_due, self._active()):
+        due = list(filter(is_due, self._active()))
+        for watch in due:
+            followed = watch.observer.mapping if isinstance(watch.observer, _Follower) else None
+            if followed and watch.seen is None:
+                followed.begin(self.system)
             if watch.mapping and watch.mapping not in frames:
                 frames[watch.mapping] = watch.mapping(self.system)
-            watch.observer.observe(frames[watch.mapping])
+            if not followed or all(each.mapping is not followed for each in due):  # to map a frame is to follow it
+                watch.observer.observe(frames[watch.mapping])
             watch.seen = self.system.step
 
     def _save(self, state: dict[str, Any]) -> None:

@@ -18,13 +18,14 @@ from hpccg.fit.mean_force import MeanForce
 from hpccg.mapping.base import IdentityMapping, Mapping
 from hpccg.mapping.groups import GroupMapping
 from hpccg.mapping.molecules import MoleculeMapping
+from hpccg.mapping.voronoi.mapping import VoronoiMapping
 from hpccg.observe.site_pairs import PairSplitter
 from hpccg.observe.structure import RDF
 from hpccg.parallel.comm import Comm
 from hpccg.system.system import System
 
 MAPPINGS: dict[str, Callable[..., Mapping]] = {
-    kind.kind: kind for kind in (IdentityMapping, MoleculeMapping, GroupMapping)
+    kind.kind: kind for kind in (IdentityMapping, MoleculeMapping, GroupMapping, VoronoiMapping)
 }
 
 
@@ -57,7 +58,7 @@ class Coarsening:
     def rehearse(self, system: System) -> None:
         """Raise now what the first sample would. Collective."""
         with self.table.blamed():
-            sites = self.mapping(system)
+            sites = self.mapping.outline(system)
             self.fit.choose_grid(sites)
             if isinstance(self.fit, MeanForce):
                 PairSplitter(self.fit.choose_grid(sites), self.fit.title).check(sites)
@@ -74,7 +75,7 @@ class Coarsening:
             "dynamics": {
                 "method": "langevin or gle" if self.dynamics.method in ("langevin", "gle") else self.dynamics.method
             }
-            | {name: getattr(self.dynamics, name) for name in ("every", "length", "dt")},
+            | {name: getattr(self.dynamics, name) for name in ("every", "length", "dt", "cutoff")},
             "frames": frames,
             "check": {"cutoff": self.check.cutoff},
         }

@@ -10,12 +10,15 @@ from hpccg.forces.angular import CvffImproper, HarmonicAngle, HarmonicDihedral, 
 from hpccg.forces.base import Force
 from hpccg.forces.bond import Fene, HarmonicBond
 from hpccg.forces.coulomb import Ewald
+from hpccg.forces.density import LocalDensity
 from hpccg.forces.friction import DPD, PairFriction
 from hpccg.forces.lennard_jones import WCA, LennardJones
+from hpccg.forces.memory_friction import PARTS, MemoryFriction
 from hpccg.forces.pme import PME
 from hpccg.forces.table import DihedralTable, PairTable
 from hpccg.forces.three_body import ThreeBody
 from hpccg.io.friction_file import read_friction
+from hpccg.io.kernel_file import read_kernel
 from hpccg.io.lammps_table import read_table
 from hpccg.parallel.comm import Comm
 
@@ -23,26 +26,46 @@ _TABLES = (PairTable, *TERM_TABLES.values())
 _ANGULAR = (HarmonicAngle, OplsDihedral, HarmonicDihedral, CvffImproper, HarmonicImproper)
 FORCES: dict[str, Callable[..., Force]] = {
     kind.kind: kind
-    for kind in (LennardJones, WCA, DPD, PairFriction, PME, Ewald, ThreeBody, Fene, HarmonicBond, *_ANGULAR, *_TABLES)
+    for kind in (
+        LennardJones,
+        WCA,
+        DPD,
+        PairFriction,
+        MemoryFriction,
+        LocalDensity,
+        PME,
+        Ewald,
+        ThreeBody,
+        Fene,
+        HarmonicBond,
+        *_ANGULAR,
+        *_TABLES,
+    )
 }
+
+
+def _from_files(kind: Any, entry: Section, comm: Comm, inputs: list[Path]) -> Any:
+    """The coefficients of one type, or pair of types."""
+    entry.allow(*(PARTS if kind is MemoryFriction else ["file", *["keyword"] * (kind in _TABLES)]))
+    found: dict[str, Any] = {}
+    for key in entry.values if kind is MemoryFriction else ["file"]:
+        inputs.append(entry.file(key))
+        with entry.blamed(key):
+            if kind in _TABLES:
+                keyword, periodic = entry.get("keyword", str, None), issubclass(kind, DihedralTable)
+                return read_table(inputs[-1], keyword, periodic=periodic, comm=comm)
+            if kind is PairFriction:
+                return read_friction(inputs[-1], comm=comm)
+            found[key] = read_kernel(inputs[-1], comm=comm)
+    return found
 
 
 def read_force(table: Section, comm: Comm, inputs: list[Path]) -> Force:
     """The files that it reads are added to `inputs`. Collective."""
     kind = FORCES[table.choice("kind", FORCES)]
-    if kind not in (*_TABLES, PairFriction):
+    if kind not in (*_TABLES, PairFriction, MemoryFriction):
         return table.build(kind, "kind")
-    arguments, periodic = table.arguments(kind, "kind", "coefficients"), issubclass(kind, DihedralTable)  # type: ignore[arg-type]
-    coefficients, tables = table.section("coefficients"), dict[str, Any]()
-    for key in coefficients.values:
-        entry = coefficients.section(key)
-        entry.allow("file", *["keyword"] * (kind in _TABLES))
-        inputs.append(entry.file("file"))
-        with entry.blamed("file"):
-            tables[key] = (
-                read_table(entry.file("file"), entry.get("keyword", str, None), periodic=periodic, comm=comm)
-                if kind in _TABLES
-                else read_friction(entry.file("file"), comm=comm)
-            )
+    arguments, coefficients = table.arguments(kind, "kind", "coefficients"), table.section("coefficients")
+    entries = {key: _from_files(kind, coefficients.section(key), comm, inputs) for key in coefficients.values}
     with table.blamed():
-        return kind(tables, **arguments)
+        return kind(entries, **arguments)

@@ -70,7 +70,9 @@ def _source(case: Case, plan: Coarsening, outputs: Outputs, job: str) -> tuple[S
         return simulation_of(case, outputs.checkpoint), None
     if plan.trajectory is None:
         facts["the number of the last [[stage]]"] = len(case.stages)
-        simulation, steps = _up_to_last_stage(case, outputs, facts, plan.rehearse if job == "coarsen" else plan.mapping)
+        simulation, steps = _up_to_last_stage(
+            case, outputs, facts, plan.rehearse if job == "coarsen" else plan.mapping.outline
+        )
         if case.stages[-1].measurements:
             raise case.top.error(
                 f"`hpccg {job}` samples the last stage, so that takes no profile and no flow.file. Use `hpccg run`.",

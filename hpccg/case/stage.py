@@ -11,10 +11,10 @@ from hpccg.dynamics.barostat import Barostat
 from hpccg.dynamics.fields.held import FlowField, TemperatureField
 from hpccg.dynamics.flows import Flow, MomentumSwap, Poiseuille, Shear
 from hpccg.dynamics.gle import GLE
-from hpccg.dynamics.memory import MemoryKernel
 from hpccg.dynamics.restrained import require_compatible
 from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover, Thermostat, chosen_types
 from hpccg.errors import positive, whole
+from hpccg.forces.memory import MemoryKernel
 from hpccg.io.kernel_file import read_kernel
 from hpccg.io.profile_file import SUFFIXES, write_profile, write_viscosity
 from hpccg.observe.base import Observer

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from hpccg.cli import cases, files, installation, kernel
-from hpccg.dynamics.memory import TIME_UNITS
 from hpccg.errors import HpccgError, InputError
+from hpccg.forces.memory import TIME_UNITS
 from hpccg.parallel.launch import fail, launched_rank, world
 from hpccg.parallel.messages import show_messages
 from hpccg.version import __version__

@@ -9,8 +9,10 @@ import numpy as np
 
 from hpccg.coarsen.motion import Motion, MotionSampler
 from hpccg.errors import InputError, one_of, positive, whole
+from hpccg.fit.oscillators import Frequencies, fit_oscillators
 from hpccg.fit.volterra import invert, smooth_through
 from hpccg.forces.base import Force
+from hpccg.forces.memory import MemoryKernel
 from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
 from hpccg.system.system import System
@@ -25,13 +27,15 @@ class Dynamics:
     """How the model's friction is fitted.
 
     Args:
-        method: "gle" for a memory kernel, "langevin" for a plain friction, "dpd" for friction between pairs, or "none".
+        method: "gle" for a memory kernel, "langevin" for a plain friction, "dpd" for friction between pairs,
+            "non-markovian-dpd" for that with memory, or "none".
         every: steps between samples of the velocities. By default, from the size of the sites' forces.
         length: the longest time lag. By default 500 samples, or a tenth of all.
         terms: the oscillators in each kernel. By default, from the data.
-        rounds: how often at most the model is run to refine the friction. By default 4, and 0 for DPD.
+        rounds: how often at most the model is run to refine the friction. By default 4, and 0 for "dpd".
         dt: the time step, for a trajectory whose frames have steps but no times.
         plateau: for "dpd", where the integral of the force correlation is read. By default, where it levels off.
+        cutoff: the range of a pair friction that comes from its memory. By default 1.6 mean distances between sites.
     """
 
     method: str = "none"
@@ -41,11 +45,12 @@ class Dynamics:
     rounds: int | None = None
     dt: float | None = None
     plateau: float | None = None
+    cutoff: float | None = None
 
     def __post_init__(self) -> None:
-        one_of("method", self.method, ("none", "langevin", "gle", "dpd"))
+        one_of("method", self.method, ("none", "langevin", "gle", "dpd", "non-markovian-dpd"))
         object.__setattr__(
-            self, "rounds", 4 * (not self.is_pairwise) if self.rounds is None else whole("rounds", self.rounds, 0)
+            self, "rounds", 4 * (self.method != "dpd") if self.rounds is None else whole("rounds", self.rounds, 0)
         )
         for name, checked in (
             ("every", whole),
@@ -53,6 +58,7 @@ class Dynamics:
             ("length", positive),
             ("dt", positive),
             ("plateau", positive),
+            ("cutoff", positive),
         ):
             if getattr(self, name) is not None:
                 checked(name, getattr(self, name))
@@ -118,6 +124,16 @@ class Friction:
             {name: friction * ratios[name] ** powers[name] for name, friction in self._frictions.items()},
             dict(self._terms),
         ]
+
+    def _reshaped(
+        self, name: str, used: MemoryKernel, coarse: Motion, power: float, friction: float, terms: int
+    ) -> Any:
+        """The terms of a kernel whose free VACF has a transform larger by that of the fine VACF over the model's."""
+        interval, grid = self.fine.interval, Frequencies(len(self.fine.time))
+        wanted, found = (grid.transform(self._shape(motion, name))[0] for motion in (self.fine, coarse))
+        free = 1 / (grid.s + MemoryKernel(used.terms * interval).laplace(grid.s))
+        target = free * (wanted / found) ** (1 + (power - 1) / (1 + grid.s * grid.count / 4))
+        return (fit_oscillators(grid, target, friction * interval, terms).terms / interval).tolist()
 
     def _kernel(self, name: str) -> Any:
         """The memory of a site's own friction at the fine lags, if it has any."""

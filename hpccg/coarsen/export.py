@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from hpccg.coarsen.export_lammps import Names, lammps_input
+from hpccg.coarsen.export_lammps import Names, lammps_files
 from hpccg.dynamics.gle import GLE
 from hpccg.dynamics.thermostats import Langevin, for_each_type
 from hpccg.fit.model import TERM_TABLES, Model
 from hpccg.forces.base import Force, key_text
+from hpccg.forces.memory_friction import MemoryFriction
 from hpccg.forces.table import Table
 from hpccg.io.files import toml_text, write_text, writing
 from hpccg.io.friction_file import friction_text
@@ -29,7 +30,15 @@ def model_files(folder: Path) -> list[Path]:
     tables = [f"{family[:-1]}-*.table" for family in ("pairs", *TERM_TABLES, "knowns", "frictions")]
     return [
         path
-        for pattern in ("case.toml", "system.data", "in.lammps", "kernel-*.toml", *tables)
+        for pattern in (
+            "case.toml",
+            "system.data",
+            "in.lammps",
+            "kernel-*.toml",
+            "three-body.sw",
+            "local-density.eam",
+            *tables,
+        )
         for path in sorted(folder.glob(pattern))
     ]
 
@@ -61,7 +70,18 @@ class _Export:
         return table
 
     def _friction(self, force: Any) -> dict[str, Any]:
-        types, entries = self.names["atoms"], {}
+        types, entries = self.names["atoms"], dict[str, Any]()
+        if isinstance(force, MemoryFriction):
+            for (a, b), entry in force.kernels.items():
+                files = {part: f"kernel-{types.safe[a]}-{types.safe[b]}-{part}.toml" for part in entry}
+                self.texts |= {files[part]: kernel_text(kernel) for part, kernel in entry.items()}
+                entries[f"{types.in_data[a]}-{types.in_data[b]}"] = files
+            return {
+                "kind": force.kind,
+                "cutoff": force.around,
+                "temperature": force.temperature,
+                "coefficients": entries,
+            }
         for (a, b), table in force.tables.items():
             name = f"friction-{types.safe[a]}-{types.safe[b]}.table"
             self.texts[name], entries[f"{types.in_data[a]}-{types.in_data[b]}"] = friction_text(table), {"file": name}
@@ -96,6 +116,9 @@ class _Export:
                     "coefficients": {types.in_data[name]: entry for name, entry in model.three_body.items()},
                 }
             )
+        if density := model.local_density:
+            slopes = {types.in_data[name]: entry for name, entry in density.coefficients.items()}
+            forces.append({"kind": density.kind, "cutoff": density.cutoff, "coefficients": slopes})
         forces += map(self._friction, model.friction)
         for force in model.known:
             if not force.kind:
@@ -140,7 +163,8 @@ def export_model(
         "output": {"thermo": {"file": "thermo.csv", "every": 100}},
     }
     export.texts["case.toml"] = note + toml_text(case)
-    export.texts["in.lammps"] = note + lammps_input(model, sites, export.names, dt, thermostat, times, seed, STEPS)
+    export.texts |= lammps_files(model, sites, export.names, dt, thermostat, times, seed, STEPS)
+    export.texts["in.lammps"] = note + export.texts["in.lammps"]
 
     def write_all() -> None:
         with writing(folder):

@@ -1,19 +1,24 @@
 """A model as a LAMMPS input, which says what it had to leave out."""
 
+import itertools
 import re
-from typing import Any
 
 import numpy as np
+from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
 from hpccg.dynamics.gle import GLE
 from hpccg.dynamics.thermostats import Thermostat
 from hpccg.fit.model import Model
 from hpccg.forces.coulomb import Coulomb
+from hpccg.forces.density import LocalDensity, lucy, lucy_norm
 from hpccg.forces.field import default_skin
+from hpccg.forces.friction import PairFriction
 from hpccg.io.lammps_data import are_labels, atom_style, type_numbers
+from hpccg.io.text import format_rows
 from hpccg.system.system import System
 
+EAM_POINTS = 5000
 POINTS = 20_000  # LAMMPS resamples a pair table evenly in r², which is coarse at short range
 
 
@@ -47,8 +52,8 @@ def _power_law(r: NDArray, values: NDArray, cutoff: float) -> tuple[float, float
     return float(f"{sizes[best]:.6g}"), float(f"{powers[best]:.6g}")
 
 
-def _friction(force: Any, types: Names, seed: int) -> tuple[str, list[str]]:
-    lines, tables = [], force.markovian()
+def _friction(force: PairFriction, types: Names, seed: int) -> tuple[str, list[str]]:
+    lines, tables = [], force.tables
     for (a, b), table in tables.items():
         cutoff, numbers = float(table.r[-1]), sorted((types.number[a], types.number[b]))
         (radial, power), (across, other) = (
@@ -59,8 +64,42 @@ def _friction(force: Any, types: Names, seed: int) -> tuple[str, list[str]]:
     return f"dpd/ext/tstat {force.temperature} {force.temperature} {longest} {seed}", [*lines, "comm_modify vel yes"]
 
 
-def _pairs(model: Model, types: Names, coulomb: Coulomb | None, seed: int) -> list[str]:
-    overlays = [_friction(force, types, seed) for force in model.friction]
+def _elements(types: Names) -> list[str | None]:
+    """The type that has each number."""
+    names = {number: name for name, number in types.number.items()}
+    return [names.get(number) for number in range(1, max(names) + 1)]
+
+
+def _three_body(model: Model, types: Names) -> str:
+    """For `pair sw`, with its pair term off."""
+    lines = ["# centre, two neighbours, epsilon sigma a lambda gamma cos0 A B p q tol"]
+    for (i, name), j, k in itertools.product(enumerate(names := _elements(types), 1), *[range(1, len(names) + 1)] * 2):
+        entry = model.three_body.get(name or "", next(iter(model.three_body.values())) | {"strength": 0.0})
+        lines.append("T{} T{} T{} 1 1 {cutoff!r} {strength!r} {gamma!r} {cos0!r} 0 0 4 0 0".format(i, j, k, **entry))
+    return "\n".join(lines) + "\n"
+
+
+def _embedded_atoms(force: LocalDensity, sites: System, types: Names) -> str:
+    """For `pair eam/alloy`, whose embedding energy is ψ. Collective."""
+    names, masses = _elements(types), dict(zip(sites.types, sites.type_masses().tolist(), strict=True))
+    norm, r = lucy_norm(force.cutoff, sites.box.dimensions), np.linspace(0.0, force.cutoff, EAM_POINTS)
+    density = np.linspace(0.0, 10 * (norm + sites.size / sites.box.volume), EAM_POINTS)
+    text = f"The local-density term\n\n\n{len(names)} {' '.join(f'T{k + 1}' for k in range(len(names)))}\n"
+    text += f"{EAM_POINTS} {density[1]:.17g} {EAM_POINTS} {r[1]:.17g} {force.cutoff}\n"
+    for name in names:
+        energy = polynomial.polyval(density, polynomial.polyint(force.slopes([name or ""])[:, 0]))
+        text += f"1 {masses.get(name or '', 1.0)} 1 fcc\n" + format_rows(np.append(energy, norm * lucy(r / r[-1])))
+    return text + "0\n" * (EAM_POINTS * len(names) * (len(names) + 1) // 2)
+
+
+def _pairs(model: Model, sites: System, types: Names, coulomb: Coulomb | None, seed: int) -> list[str]:
+    overlays = [_friction(force.markovian(sites), types, seed) for force in model.friction]  # type: ignore[attr-defined]
+    elements = " ".join(f"T{k + 1}" for k in range(len(_elements(types))))
+    for style, file, term in (
+        ("sw", "three-body.sw", model.three_body),
+        ("eam/alloy", "local-density.eam", model.local_density),
+    ):
+        overlays += [(style, [f"pair_coeff * * {style} {file} {elements}"])] * bool(term)
     if coulomb:
         waves = f"kspace_style {'pppm' if coulomb.kind == 'pme' else 'ewald'} {coulomb.accuracy / 10:g}"
         overlays.append((f"coul/long {coulomb.cutoff}", ["pair_coeff * * coul/long", waves]))
@@ -89,7 +128,7 @@ def _terms(model: Model, names: dict[str, Names]) -> list[str]:
     return lines
 
 
-def lammps_input(
+def lammps_files(
     model: Model,
     sites: System,
     names: dict[str, Names],
@@ -98,14 +137,13 @@ def lammps_input(
     times: list[float],
     seed: int,
     steps: int,
-) -> str:
-    """`times` are those of each type's friction."""
+) -> dict[str, str]:
+    """The input, and the files that it alone reads. `times` are those of each type's friction. Collective."""
     seed = seed % 900_000_000 or 1
     coulomb = next((force for force in model.known if isinstance(force, Coulomb)), None)
     left_out = [f"the known force {force.label()}" for force in model.known if force is not coulomb]
-    left_out += ["the three-body term"] * bool(model.three_body) + ["the tables of impropers"] * (
-        "impropers" in model.terms
-    )
+    left_out += ["the tables of impropers"] * ("impropers" in model.terms)
+    left_out += ["the three-body term between bonded neighbours"] * bool(model.three_body and sites.term_types)
     left_out += [
         "the memory kernel. A plain friction with its integral stands in, so the dynamics differs"
     ] * isinstance(thermostat, GLE)
@@ -119,7 +157,7 @@ def lammps_input(
     lines += [f"units {sites.units.name}", f"dimension {sites.box.dimensions}", f"atom_style {atom_style(sites)}"]
     if sites.term_types:
         lines.append("special_bonds lj {} {} {} coul {} {} {}".format(*sites.special["lj"], *sites.special["coulomb"]))
-    lines += ["read_data system.data", "", *_pairs(model, names["atoms"], coulomb, seed), *_terms(model, names)]
+    lines += ["read_data system.data", "", *_pairs(model, sites, names["atoms"], coulomb, seed), *_terms(model, names)]
     cutoff = max(float(table.r[-1]) for table in model.pairs.values())
     skin = float(f"{default_skin(sites, cutoff):.2g}")
     if "bonds" in model.terms:
@@ -152,4 +190,9 @@ def lammps_input(
         "thermo 1000",
         f"run {steps}",
     ]
-    return "\n".join(lines) + "\n"
+    files = {"in.lammps": "\n".join(lines) + "\n"}
+    if model.three_body:
+        files["three-body.sw"] = _three_body(model, names["atoms"])
+    if model.local_density:
+        files["local-density.eam"] = _embedded_atoms(model.local_density, sites, names["atoms"])
+    return files

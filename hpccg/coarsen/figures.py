@@ -109,6 +109,24 @@ def friction_figure(name: str, dynamics: dict[str, Any], units: Units) -> str:
     )
 
 
+def memory_figure(name: str, memory: dict[str, Any], units: Units) -> str:
+    panels, time = _panels(), memory["time"]
+    for axes, part in zip(panels, ("radial", "transverse"), strict=False):
+        axes.set_ylabel(f"{part} kernel (1/{units.time}²)")
+        if kernel := memory["kernels"][name].get(part):
+            axes.plot(time, kernel["measured"], color=FINE, label="measured")
+            axes.plot(time, kernel["model"], "--", color=COARSE, label="after refining")
+            axes.legend(frameon=False)
+    for kind, measured in memory["measured"].items():
+        panels[2].plot(time, measured, color=FINE)
+        panels[2].plot(time, memory["fitted"][kind], "--", color=COARSE)
+    panels[2].legend(["measured", "from the kernels"], frameon=False)
+    panels[2].set_ylabel("<ΔF(t) · V(0)>")
+    for axes in panels:
+        axes.set(xscale="log", xlim=(time[1], time[-1]))
+    return _as_html(panels, f"Memory {name}", f"t ({units.time})", "radial and transverse kernels, and their fit")
+
+
 def convergence_figure(fit: dict[str, Any]) -> str:
     panels = errors, pressure = _panels(2)
     history = fit["iterations"]

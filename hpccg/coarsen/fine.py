@@ -1,7 +1,10 @@
 """Run or read the fine system once, and measure on it all that the fits and the report need."""
 
+from typing import Any
+
 from hpccg.coarsen.check import Check
 from hpccg.coarsen.dynamics import Dynamics, Friction
+from hpccg.coarsen.memory_dynamics import PairMemoryFriction
 from hpccg.coarsen.motion import fine_sampler
 from hpccg.coarsen.pair_dynamics import MeasuredPairFriction
 from hpccg.coarsen.sampling import Sampler, sampling_interval
@@ -9,15 +12,19 @@ from hpccg.coarsen.site_dynamics import SiteFriction
 from hpccg.errors import InputError, whole
 from hpccg.fit.base import ForceFit
 from hpccg.fit.fluctuations import PairFluctuations
+from hpccg.fit.force_matching import ForceMatching
+from hpccg.fit.pair_memory import PairMemory
 from hpccg.mapping.base import Mapping
 from hpccg.observe.base import Observer
 from hpccg.observe.pressure import MeanPressure
+from hpccg.observe.site_pairs import why_not_in_pairs
 from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
 from hpccg.system.system import System
 from hpccg.trajectory import Trajectory
 
 FRICTION_BINS = 50
+MEMORY_REACH = 1.6  # in mean distances: between the first two shells of neighbours
 
 
 def sample(
@@ -66,6 +73,7 @@ class FineRun:
     def _first_sites(self) -> System:
         if isinstance(self._source, Trajectory):
             return self._mapping(next(iter(self._source)))
+        self._source.system.forces = self._source.forces
         return self._mapping(self._source.system)
 
     def _watch_motion(self, steps: int | None) -> None:
@@ -77,14 +85,33 @@ class FineRun:
         self._motion = motion = fine_sampler(source, mapping, steps, dynamics.every, dynamics.length, dynamics.dt)
         motion.watch(source, mapping)
         if dynamics.is_pairwise:
-
-            def reach() -> float:
-                sites = self._first_sites()
-                return min(self._fit.choose_grid(sites), sites.box.half_width)
-
-            cutoff = source.remember("range of the friction", reach)
-            self._pairs = PairFluctuations(cutoff, cutoff / FRICTION_BINS, motion.lags, dt=dynamics.dt)
+            self._pairs = self._pair_observer(motion.lags)
             source.observe(self._pairs, motion.every, mapping=mapping)
+
+    def _pair_observer(self, lags: int) -> PairFluctuations | PairMemory:
+        """Plain friction comes from the force between each two sites, and where that is unknown, from the memory."""
+        source, dynamics, fit = self._source, self._dynamics, self._fit
+
+        def plan() -> list[Any]:
+            sites = self._first_sites()
+            reach, usual = (
+                min(fit.choose_grid(sites), sites.box.half_width),
+                float(f"{MEMORY_REACH * sites.spacing:.2g}"),
+            )
+            reason = why_not_in_pairs(sites)
+            if reason and dynamics.method == "dpd":
+                log.info("the pair friction is the integral of its memory, since %s", reason)
+            return [reach, dynamics.cutoff or min(usual, sites.box.half_width), dynamics.method == "dpd" and not reason]
+
+        reach, cutoff, is_direct = source.remember("range of the friction", plan)
+        if is_direct:
+            return PairFluctuations(reach, reach / FRICTION_BINS, lags, dt=dynamics.dt)
+        known = (
+            {"subtract": fit.subtract, "local_density": fit.settings()["local_density"]}
+            if isinstance(fit, ForceMatching)
+            else {}
+        )
+        return PairMemory(cutoff, lags, ForceMatching(reach, reach / 25, **known), learning=lags, dt=dynamics.dt)
 
     def run(self, steps: int | None, every: int | None, temperature: float | None, check: Check) -> None:
         moving = self._dynamics.method != "none"
@@ -102,6 +129,9 @@ class FineRun:
         motion = self._motion.result(source)
         if not dynamics.is_pairwise:
             return SiteFriction(dynamics, motion, sites, temperature)
-        source.unobserve(self._pairs)
-        measured = source.comm.on_root(lambda: self._pairs.solve(temperature, dynamics.plateau))
+        source.unobserve(pairs := self._pairs)
+        if isinstance(pairs, PairMemory):
+            memory = source.comm.on_root(lambda: pairs.solve(temperature, dynamics.terms or 3))
+            return PairMemoryFriction(dynamics, motion, sites, temperature, memory)
+        measured = source.comm.on_root(lambda: pairs.solve(temperature, dynamics.plateau))
         return MeasuredPairFriction(dynamics, motion, sites, temperature, measured)

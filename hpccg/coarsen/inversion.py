@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.coarsen.check import DISCARDED, STEPS_PER_SAMPLE, safe_time_step, thermostat_for
+from hpccg.errors import SimulationError
 from hpccg.fit.boltzmann import BoltzmannInversion
 from hpccg.fit.distributions import Histograms
 from hpccg.fit.indirect import indirect_change
@@ -21,6 +22,7 @@ from hpccg.system.system import System
 
 SLOWING, LEAST_DAMPING = 0.7, 0.2
 LARGEST_RAMP = 0.1  # in kT
+DIVERGED = 1.5  # the last error over the least
 
 
 class _IterationPressure(MeanPressure):
@@ -43,6 +45,8 @@ class Inversion:
         self.dt = fit.dt or safe_time_step(self.model(), sites, temperature)
         self._history: list[dict[str, Any]] = []
         self._converged = False
+        self._best: tuple[float, int, list[NDArray]] = (math.inf, 0, [])  # an error, its iteration and its energies
+        self._setback: str | None = None
 
     def model(self) -> Model:
         model = Model(explained=math.nan)
@@ -109,6 +113,8 @@ class Inversion:
         if self._history and worst > max(self._history[-1]["errors"].values()):
             self._damping = max(SLOWING * self._damping, min(LEAST_DAMPING, self._damping))
         self._history.append({"errors": errors, "pressure": pressure, "pressure_error": noise})
+        if worst < self._best[0]:
+            self._best = worst, len(self._history), [each.energy.copy() for each in self._potentials]
         self._converged = worst < self._fit.tolerance and (
             self._pressure is None or abs(pressure - self._pressure) < 2 * noise
         )
@@ -134,30 +140,53 @@ class Inversion:
         simulation = Simulation(
             sites.copy, dt=self.dt, thermostat=thermostat, seed=seed, checkpoint=checkpoint, comm=sites.comm
         )
-        settling, every = int(DISCARDED * fit.steps), min(fit.steps // 50, STEPS_PER_SAMPLE)
-        while simulation.planned_step < simulation.step or (
-            len(self._history) < fit.iterations and not self._converged
-        ):
-            simulation.label = label = f"iteration {len(self._history) + 1}"
-            simulation.forces = self.model().forces()
-            simulation.run(settling)
-            histograms = simulation.observe(fit.histograms(sites, label), every)
-            pressure = simulation.observe(_IterationPressure(label), every * (5 if self._pressure is None else 1))
-            bonded = histograms
-            if "bonds" in sites.term_types and fit.update != "plain":
-                cutoff, spacing = histograms.arguments[:2]
-                bonded = Histograms(cutoff, spacing, None, [], f"{label} with bonded pairs", exclusions=False)
-                simulation.observe(bonded, 10 * every)
-            simulation.run(fit.steps - settling)
-            self._learn(simulation.remember(label, partial(self._measured, histograms, bonded, pressure)))
-            for each in (histograms, bonded, pressure):
-                simulation.forget(each)
+        try:
+            while simulation.planned_step < simulation.step or (
+                len(self._history) < fit.iterations and not self._converged
+            ):
+                self._iterate(simulation)
+        except SimulationError as error:
+            if not self._history:
+                raise
+            self._fall_back(f"iteration {len(self._history) + 1} blew up ({error})")
+            return sites
+        worst = max(self._history[-1]["errors"].values()) if self._history else 0.0
+        if worst > max(DIVERGED * self._best[0], 3 * fit.tolerance):
+            self._fall_back(f"the error has grown to {worst:.3g}")
         return simulation.system
+
+    def _iterate(self, simulation: Simulation) -> None:
+        fit, sites = self._fit, self._sites
+        settling, every = int(DISCARDED * fit.steps), min(fit.steps // 50, STEPS_PER_SAMPLE)
+        simulation.label = label = f"iteration {len(self._history) + 1}"
+        simulation.forces = self.model().forces()
+        simulation.run(settling)
+        histograms = simulation.observe(fit.histograms(sites, label), every)
+        pressure = simulation.observe(_IterationPressure(label), every * (5 if self._pressure is None else 1))
+        bonded = histograms
+        if "bonds" in sites.term_types and fit.update != "plain":
+            cutoff, spacing = histograms.arguments[:2]
+            bonded = Histograms(cutoff, spacing, None, [], f"{label} with bonded pairs", exclusions=False)
+            simulation.observe(bonded, 10 * every)
+        simulation.run(fit.steps - settling)
+        self._learn(simulation.remember(label, partial(self._measured, histograms, bonded, pressure)))
+        for each in (histograms, bonded, pressure):
+            simulation.forget(each)
+
+    def _fall_back(self, symptom: str) -> None:
+        error, number, energies = self._best
+        for each, energy in zip(self._potentials, energies, strict=True):
+            each.energy = energy
+        self._setback = (
+            f"ibi diverged: {symptom}. The model is that of iteration {number}, whose error was {error:.3g}. "
+            "Lower `damping`, or give a smoother target."
+        )
 
     def summary(self) -> dict[str, Any]:
         return {
             "iterations": self._history,
             "converged": self._converged,
+            "kept": self._best[1] if self._setback else len(self._history),
             "tolerance": self._fit.tolerance,
             "pressure": self._pressure,
         }
@@ -165,7 +194,7 @@ class Inversion:
     def warnings(self) -> list[str]:
         worst = max(self._history[-1]["errors"].values()) if self._history else 0.0
         late = f"ibi ended at an error of {worst:.3g}. Raise `iterations`, or `steps` if the error no longer falls."
-        return [late] * (worst > 3 * self._fit.tolerance)
+        return [self._setback] if self._setback else [late] * (worst > 3 * self._fit.tolerance)
 
     def beside_targets(self, histograms: Histograms | None) -> dict[tuple[str, Any], dict[str, Any]]:
         """The targets, and what a run of the model gave, as curves for the report."""

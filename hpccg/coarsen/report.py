@@ -6,7 +6,7 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
-from hpccg.coarsen.figures import convergence_figure, force_figure, friction_figure, motion_figure
+from hpccg.coarsen.figures import convergence_figure, force_figure, friction_figure, memory_figure, motion_figure
 from hpccg.fit.model import Model
 from hpccg.io.facts import plain_without_nan
 from hpccg.io.files import write_text
@@ -18,6 +18,7 @@ KINDS = {
     "gle": "a memory kernel (GLE) for each type",
     "langevin": "a plain friction (Langevin) for each type",
     "dpd": "radial and transverse friction between pairs (DPD)",
+    "non-markovian-dpd": "radial and transverse friction with memory between pairs (non-Markovian DPD)",
 }
 
 
@@ -30,7 +31,10 @@ def write_report(folder: Path, model: Model, summary: dict[str, Any]) -> dict[st
     three_body = {
         name: entry | {"strength_error": model.three_body_errors[name]} for name, entry in model.three_body.items()
     }
-    summary = summary | {"three_body": three_body}
+    summary = summary | {
+        "three_body": three_body,
+        "local_density": model.local_density and model.local_density.settings(),
+    }
     report = plain_without_nan(
         {"format_version": FORMAT_VERSION, "version": __version__, **summary, "trusted": trusted}
     )
@@ -112,6 +116,8 @@ def _page(model: Model, report: dict[str, Any]) -> str:
         rows[f"Three-body strength at {name}"] = (
             f"{entry['strength']:.4g} ± {entry['strength_error']:.2g} {units.energy}"
         )
+    for name, entry in model.local_density.coefficients.items() if model.local_density else ():
+        rows[f"Local density at {name}"] = ", ".join(f"{key} = {value:.4g}" for key, value in entry.items() if value)
     if fit.get("subtract"):
         rows["Known forces"] = f"{', '.join(fit['subtract'])}: taken off before the fit, and kept in the model"
     figures = [
@@ -128,11 +134,15 @@ def _page(model: Model, report: dict[str, Any]) -> str:
         ]
     figures += [convergence_figure(fit)] if fit.get("iterations") else []
     figures += [friction_figure(name, report["dynamics"], units) for name in report["dynamics"].get("pairs", ())]
+    memory = report["dynamics"].get("memory", {"kernels": ()})
+    figures += [memory_figure(name, memory, units) for name in memory["kernels"]]
     figures += [motion_figure(name, found, units) for name, found in report["dynamics"].get("types", {}).items()]
     return Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
         verdict=html.escape(verdict(report)),
         version=__version__,
         figures="\n".join(figures),
         warnings="\n".join(f'<p class="warning">Warning: {html.escape(warning)}</p>' for warning in report["warnings"]),
-        rows="\n".join(f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in rows.items()),
+        rows="\n".join(
+            f"<tr><th>{html.escape(name)}</th><td>{html.escape(text)}</td></tr>" for name, text in rows.items()
+        ),
     )

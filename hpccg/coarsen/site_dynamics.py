@@ -7,15 +7,12 @@ and the transform of the kernel's free VACF is multiplied by that of the fine VA
 import math
 from typing import Any
 
-import numpy as np
-
 from hpccg.coarsen.dynamics import Dynamics, Friction
 from hpccg.coarsen.motion import Motion
 from hpccg.dynamics.gle import GLE
-from hpccg.dynamics.memory import MemoryKernel
 from hpccg.dynamics.thermostats import Langevin
 from hpccg.fit.kernel import oscillators_for
-from hpccg.fit.oscillators import Frequencies, fit_oscillators
+from hpccg.forces.memory import MemoryKernel
 from hpccg.system.system import System
 
 
@@ -46,16 +43,9 @@ class SiteFriction(Friction):
         return math.inf if self._terms else 0.25 / max(self._frictions.values())
 
     def _corrected(self, coarse: Motion, powers: dict[str, float]) -> list[dict[str, Any]]:
-        interval, grid = self.fine.interval, Frequencies(len(self.fine.time))
         frictions, terms = super()._corrected(coarse, powers)
-        for name in self._terms:
-            used = MemoryKernel(np.array(self._terms[name]) * interval)
-            wanted, found = (grid.transform(self._shape(motion, name))[0] for motion in (self.fine, coarse))
-            target = (wanted / found) ** (1 + (powers[name] - 1) / (1 + grid.s * grid.count / 4)) / (
-                grid.s + used.laplace(grid.s)
-            )
-            fitted = fit_oscillators(grid, target, frictions[name] * interval, len(used.terms))
-            terms[name] = (fitted.terms / interval).tolist()
+        for name, used in self._terms.items():
+            terms[name] = self._reshaped(name, MemoryKernel(used), coarse, powers[name], frictions[name], len(used))
         return [frictions, terms]
 
     def _kernel(self, name: str) -> Any:

@@ -11,11 +11,11 @@ from hpccg.compiled.cache import kernel as compiled
 from hpccg.compiled.lanes import aligned_zeros, store
 from hpccg.compiled.random import four_normals, normals, stream_key
 from hpccg.compiled.vector import W
-from hpccg.dynamics.memory import MemoryKernel
 from hpccg.dynamics.thermostats import Thermostat, for_each_type
 from hpccg.dynamics.verlet import VelocityVerlet
 from hpccg.errors import InputError, not_negative, one_of
 from hpccg.forces.field import ForceField
+from hpccg.forces.memory import MemoryKernel
 from hpccg.system.system import System
 
 

@@ -20,12 +20,13 @@ from hpccg.system.system import System
 from hpccg.system.topology import ATOMS_IN_TERM
 
 SUBDIVISIONS = 8  # bins of the sample histogram in one knot interval
+MANY_BODY = ("triplets", "densities")  # terms of one column, which the frames bring with them
 BLOCK_NUMBERS = 2**17  # of the matrix, at a time
 
 
 @dataclass(frozen=True)
 class Term:
-    """One fitted curve: of "pairs", named by two types; of a family such as "bonds"; or a column of "triplets"."""
+    """One fitted curve: of "pairs", named by two types; of a family such as "bonds"; or a many-body column."""
 
     family: str
     name: Any
@@ -196,7 +197,7 @@ class Design:
 
     def square(self, frame: System) -> dict[str, Any]:
         """One frame's sums. Collective."""
-        lists = self._surroundings.find(frame, "force", "molecule", "half_bond", "triplets")
+        lists = self._surroundings.find(frame, "force", "molecule", "half_bond", *MANY_BODY)
         types, weights = lists.system.particles.with_ghosts("type"), [1.0, *frame.special["lj"]]
         sources: list[tuple[Any, str, tuple[Any, ...]]] = [
             (_add_pairs, "pairs", (lists.position, *self._surroundings.pairs(distance), types, weights[distance]))
@@ -240,8 +241,8 @@ class Design:
                     *tallies,
                     dropped,
                 )
-            if "triplets" in particles:
-                rows[:, :, offsets[families == "triplets"]] = particles["triplets"][block]
+            for family in set(MANY_BODY) & set(particles):
+                rows[:, :, offsets[families == family]] = particles[family][block]
             rows[:, :, -1] = particles["force"].take(block, axis=0)
             rows[dropped] = 0.0
             matrix = rows.reshape(-1, len(columns))

@@ -6,16 +6,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hpccg.compiled.basis import Basis
 from hpccg.errors import InputError, SimulationError, not_negative, positive, whole
 from hpccg.fit.base import ForceFit, fitted_terms
+from hpccg.fit.density import DensityTerm
 from hpccg.fit.design import Design, Term
 from hpccg.fit.model import Model
 from hpccg.fit.solve import solve_terms
 from hpccg.forces.base import Force, checked_parameters
-from hpccg.forces.field import ForceField
+from hpccg.forces.known import KnownForces
 from hpccg.forces.three_body import DEFAULTS, ThreeBody
 from hpccg.observe.base import add_to_blocks
 from hpccg.observe.surroundings import Surroundings
@@ -26,14 +26,6 @@ from hpccg.system.units import units_named
 MOST_COLUMNS = 12_000
 MOST_COLUMNS_IN_BLOCKS = 800
 BOND_INTERVALS, BOND_DEVIATIONS = 24, 8.0
-
-
-def _forces_in(copy: System, forces: Sequence[Force]) -> NDArray:
-    """The particles of the copy are dealt out anew, and its column `force` is overwritten."""
-    field = ForceField(copy, forces)
-    field.lists.rebuild()
-    field.compute()
-    return copy.particles["force"]
 
 
 class ForceMatching(ForceFit):
@@ -47,6 +39,8 @@ class ForceMatching(ForceFit):
         bond_range: the first and last knot for bonds. By default from the lengths in the first frame.
         angle_spacing: between the knots for angles, in degrees. Dihedrals get twice this.
         three_body: `gamma`, `cutoff` and optionally `cos0` of a `ThreeBody`, whose strength is fitted for each type.
+        local_density: the `cutoff` of a `LocalDensity` to fit too, and optionally the `degree` of ψ'. With `first` it is
+            fitted alone, and the rest to what it leaves.
         subtract: known forces, which are taken off before the fit and kept in the model.
         smoothing: the weight of the splines' squared second differences, beside that of the data. Try 1e-3.
 
@@ -65,6 +59,7 @@ class ForceMatching(ForceFit):
         bond_range: tuple[float, float] | None = None,
         angle_spacing: float = 5.0,
         three_body: Mapping[str, float] | None = None,
+        local_density: Mapping[str, Any] | None = None,
         subtract: Sequence[Force] = (),
         smoothing: float = 0.0,
     ) -> None:
@@ -82,6 +77,8 @@ class ForceMatching(ForceFit):
         )
         shape = {name: default for name, default in DEFAULTS.items() if name != "strength"}
         self._three_body = {} if three_body is None else checked_parameters("three_body", three_body, shape)
+        self._density = None if local_density is None else DensityTerm(local_density)
+        self._known: dict[str | None, KnownForces] = {None: KnownForces(self.subtract)}
         self._asked = {
             "cutoff": cutoff,
             "spacing": spacing,
@@ -90,6 +87,7 @@ class ForceMatching(ForceFit):
             "bond_range": self._bond_range,
             "angle_spacing": angle_spacing,
             "three_body": self._three_body,
+            "local_density": self._density and self._density.settings(),
             "subtract": [force.label() for force in subtract],
         }
         self._terms: list[Term] = []
@@ -171,6 +169,8 @@ class ForceMatching(ForceFit):
                 bases = [Basis(low, spacing, BOND_INTERVALS, degree) for low, spacing in sums["bond_grids"]]
             parts += [(family, name, basis) for name, basis in zip(names, bases, strict=True)]
         parts += [("triplets", name, Basis(0.0, 1.0, 1, 0)) for name in sums["types"] if self._three_body]
+        powers = self._density.powers if self._density else ()
+        parts += [("densities", (name, power), Basis(0.0, 1.0, 1, 0)) for name in sums["types"] for power in powers]
         offsets = np.cumsum([0] + [basis.size for _, _, basis in parts]).tolist()
         self._terms = [Term(*part, offset) for part, offset in zip(parts, offsets, strict=False)]
         self._design = Design(self._terms, sums["types"], sums["cutoff"])
@@ -181,28 +181,30 @@ class ForceMatching(ForceFit):
             self._lay_out()
 
     def _with_known_forces(self, frame: System) -> System:
-        """A frame whose forces are what is left to fit, with the three-body forces of unit strength as `triplets`."""
-        if not (self.subtract or self._three_body):
+        """A frame whose forces are what is left to fit, with many-body forces of unit strength as columns."""
+        if not (self.subtract or self._three_body or self._density):
             return frame
         frame.require_finite("position", "force")
         copy = frame.copy(["charge", "molecule", "half_bond", *frame.term_types])
         copy.is_copy, copy.particles["target"] = self.sums["frames"] > 0, frame.particles["force"]
         if self.subtract:
-            known = _forces_in(copy, self.subtract)
+            known = self._known[None].forces_in(copy)
             copy.particles["target"] -= known
         if self._three_body:
             copy.particles["triplets"] = np.zeros((copy.particles.count, 3, len(frame.types)))
             for k, name in enumerate(frame.types):
-                unit = _forces_in(copy, [ThreeBody({name: self._three_body | {"strength": 1.0}})])
+                if name not in self._known:
+                    self._known[name] = KnownForces([ThreeBody({name: self._three_body | {"strength": 1.0}})])
+                unit = self._known[name].forces_in(copy)
                 copy.particles["triplets"][:, :, k] = unit
         copy.particles["force"] = copy.particles.pop("target")
-        return copy
+        return self._density.with_columns(copy) if self._density else copy
 
     def observe(self, frame: System) -> None:
         if "force" not in frame.particles:
             raise InputError(
                 f"step {frame.step}: the frame has no forces, and force matching needs them. Write the trajectory with "
-                "forces (fx fy fz; nstfout)."
+                'forces (fx fy fz; nstfout), or fit the structure with method = "ibi".'
             )
         if not self.sums:
             self._begin(frame)
@@ -218,11 +220,17 @@ class ForceMatching(ForceFit):
 
     def solve(self, temperature: float) -> Model:
         """The fitted model. The temperature sets how firm the walls are where nothing was sampled."""
+        model = self.quietly(temperature)
+        for warning in model.warnings:
+            log.warning("%s", warning)
+        return model
+
+    def quietly(self, temperature: float) -> Model:
+        """The same, with its warnings only in the model."""
         if not self.sums:
             raise SimulationError("force matching has seen no frames. Observe it in a run or a trajectory first.")
         kt = positive("temperature", temperature) * units_named(self.sums["units"]).boltzmann
-        model = solve_terms(self._terms, self.sums, kt, self.smoothing, self._three_body)
+        density = self._density.settings() if self._density else {}
+        model = solve_terms(self._terms, self.sums, kt, self.smoothing, self._three_body, density)
         model.known, model.rigid = self.subtract, self.sums["rigid"]
-        for warning in model.warnings:
-            log.warning("%s", warning)
         return model

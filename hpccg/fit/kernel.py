@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hpccg.dynamics.memory import MemoryKernel
 from hpccg.errors import InputError, whole
 from hpccg.fit.oscillators import MOST_TERMS, Frequencies, fit_oscillators
 from hpccg.fit.volterra import invert
+from hpccg.forces.memory import MemoryKernel
 from hpccg.observe.correlations import running_integral
 
 FEWEST_POINTS, MOST_POINTS = 12, 50_000

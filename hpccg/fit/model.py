@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from hpccg.dynamics.constraints import Constraints
 from hpccg.errors import InputError, positive
 from hpccg.forces.base import Force, fingerprint
+from hpccg.forces.density import LocalDensity
 from hpccg.forces.table import AngleTable, BondTable, DihedralTable, ImproperTable, PairTable, Table
 from hpccg.forces.three_body import ThreeBody
 from hpccg.system.units import units_named
@@ -31,6 +32,7 @@ class Model:
         pairs: tables by pair of site types.
         terms: for "bonds", "angles", "dihedrals" and "impropers", where the sites have them, tables by type.
         three_body: the coefficients of a `ThreeBody`, if one was fitted, and `three_body_errors` of its strengths.
+        local_density: that force, if one was fitted.
         known: the forces that were subtracted before the fit, and that are part of the model.
         friction: the forces of a model whose friction is between pairs.
         rigid: the lengths of the bonds between virtual sites, by bond type.
@@ -48,6 +50,7 @@ class Model:
     explained: float = 1.0
     warnings: list[str] = field(default_factory=list)
     friction: list[Force] = field(default_factory=list)
+    local_density: LocalDensity | None = None
 
     def fingerprint(self) -> int:
         terms = [table for tables in self.terms.values() for table in tables.values()]
@@ -57,7 +60,14 @@ class Model:
         """The forces that run this model."""
         terms = [TERM_TABLES[family](tables) for family, tables in self.terms.items()]
         three_body = [ThreeBody(self.three_body)] if self.three_body else []
-        return [PairTable(self.pairs), *terms, *three_body, *self.known, *self.friction]
+        return [
+            PairTable(self.pairs),
+            *terms,
+            *three_body,
+            *filter(None, [self.local_density]),
+            *self.known,
+            *self.friction,
+        ]
 
     def constraints(self) -> Constraints | None:
         """The constraints that go with them."""

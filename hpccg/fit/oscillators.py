@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpccg.dynamics.memory import MemoryKernel
 from hpccg.fit.volterra import smooth_through
+from hpccg.forces.memory import MemoryKernel
 
 MOST_TERMS = 12
 GOOD_ENOUGH = 5e-6  # a relative error of the VACF

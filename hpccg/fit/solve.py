@@ -9,6 +9,7 @@ from hpccg.errors import InputError
 from hpccg.fit.design import SUBDIVISIONS, Term
 from hpccg.fit.model import Model
 from hpccg.fit.tables import EDGE_SAMPLES, SPARSE_SAMPLES, Curve, pair_table, periodic_table, walled_table
+from hpccg.forces.density import LocalDensity
 
 RANK_THRESHOLD = 1e-13
 FEWEST_BLOCKS = 4
@@ -66,8 +67,22 @@ def _folded(products: NDArray, terms: list[Term]) -> NDArray:
 
 
 class _Solution:
-    def __init__(self, terms: list[Term], sums: dict[str, Any], samples: list[NDArray], smoothing: float) -> None:
-        products = _folded(sums["products"], terms)
+    """The columns `first` are fitted alone, and the others to what they leave."""
+
+    def __init__(
+        self, terms: list[Term], sums: dict[str, Any], samples: list[NDArray], smoothing: float, first: list[int]
+    ) -> None:
+        whole = sums["products"]
+        early = pseudo_inverse(whole[np.ix_(first, first)]) @ whole[first, -1] if first else np.zeros(0)
+
+        def prepared(products: NDArray) -> NDArray:
+            products = _folded(products, terms)
+            for view in (products, products.T):
+                view[-1] -= early @ view[first]
+                view[first] = 0.0
+            return products
+
+        products = prepared(whole)
         gram, projection, squared = products[:-1, :-1], products[:-1, -1], products[-1, -1]
         self.gram = gram
 
@@ -81,7 +96,7 @@ class _Solution:
             inverse = pseudo_inverse(matrix)
         self.values = inverse @ projection
         self.values += inverse @ (projection - matrix @ self.values)
-        self.explained = 1 - residual(self.values) / squared if squared else 1.0
+        self.explained = 1 - residual(self.values) / whole[-1, -1] if squared else 1.0
         # As if all rows were independent. It judges the edges of the sampled ranges, where blocks have too few samples.
         self.covariance = self.block_covariance = (
             inverse * residual(self.values) / max(sums["rows"] - np.count_nonzero(np.diag(gram)), 1)
@@ -89,12 +104,10 @@ class _Solution:
         blocks = sums.get("in_blocks")
         if blocks and (count := blocks["frames"] // blocks["block_length"]) >= FEWEST_BLOCKS:
             pulls = np.array(
-                [
-                    inverse @ (_folded(block, terms) @ np.append(-self.values, 1.0))[:-1]
-                    for block in blocks["blocks"][:count]
-                ]
+                [inverse @ (prepared(block) @ np.append(-self.values, 1.0))[:-1] for block in blocks["blocks"][:count]]
             )
             self.block_covariance = np.atleast_2d(np.cov(pulls.T)) * blocks["frames"] / blocks["block_length"]
+        self.values[first] = early
 
 
 def warnings_about(term: Term, count: float, outside: float, fitted: bool) -> list[str]:
@@ -115,7 +128,12 @@ def warnings_about(term: Term, count: float, outside: float, fitted: bool) -> li
 
 
 def solve_terms(
-    terms: list[Term], sums: dict[str, Any], kt: float, smoothing: float, three_body: dict[str, float]
+    terms: list[Term],
+    sums: dict[str, Any],
+    kt: float,
+    smoothing: float,
+    three_body: dict[str, float],
+    density: dict[str, Any],
 ) -> Model:
     """The model from the sums of `ForceMatching`."""
     samples = [sums["counts"][k, : SUBDIVISIONS * term.basis.intervals] / term.members for k, term in enumerate(terms)]
@@ -126,7 +144,8 @@ def solve_terms(
             f"no two sites came between {terms[0].basis.start:g} and the cutoff {cutoff:g} with no other "
             f"closer, in {sums['frames']} frames, so there is nothing to fit. Check these lengths and their units."
         )
-    solution = _Solution(terms, sums, samples, smoothing)
+    first = [term.offset for term in terms if term.family == "densities" and density["first"]]
+    solution, slopes = _Solution(terms, sums, samples, smoothing, first), dict[str, dict[str, float]]()
     model = Model(explained=solution.explained)
     for k, term in enumerate(terms):
         columns, own = term.columns, np.ix_(term.columns, term.columns)
@@ -142,20 +161,28 @@ def solve_terms(
             sums["outside"][k] / term.members,
             solution.gram[columns, columns].any(),
         )
+        if term.family == "densities":
+            slopes.setdefault(term.name[0], {})[f"a{term.name[1]}"] = value = float(solution.values[columns[0]])
+            if term.name[1] == density["degree"] and value < 0:
+                model.warnings.append(
+                    f"the local-density term of type {term.name[0]} favours crowding, so the model may collapse. "
+                    "Try another cutoff or degree for it."
+                )
+            continue
         if term.family == "triplets":
             model.three_body[term.name] = three_body | {"strength": float(solution.values[columns[0]])}
             model.three_body_errors[term.name] = float(np.sqrt(solution.block_covariance[own].item()))
             continue
         model.warnings += warnings_about(term, count, outside, fitted)
         if term.family == "pairs":
-            density = sums["pair_density"][sums["types"].index(term.name[0]), sums["types"].index(term.name[1])]
-            if not fitted and density:
+            pairs = sums["pair_density"][sums["types"].index(term.name[0]), sums["types"].index(term.name[1])]
+            if not fitted and pairs:
                 model.warnings.append(
                     f"{term.label} was never seen between {term.basis.start:g} and {cutoff:g}. "
                     "Its table is a plain wall, not a fit."
                 )
             table = model.pairs[term.name] = pair_table(
-                term, curve if fitted else None, cutoff, density, sums["dimensions"], kt
+                term, curve if fitted else None, cutoff, pairs, sums["dimensions"], kt
             )
         elif fitted:
             table = periodic_table(term, curve) if term.is_periodic else walled_table(term, curve, kt)
@@ -169,4 +196,5 @@ def solve_terms(
             continue
         inside = (table.r >= table.trusted[0]) & (table.r <= table.trusted[1]) & fitted
         table.error = np.where(inside, curve.error(table.r, solution.block_covariance[own]), np.nan)
+    model.local_density = LocalDensity(slopes, cutoff=density["cutoff"]) if slopes else None
     return model

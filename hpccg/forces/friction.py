@@ -186,8 +186,8 @@ class PairFriction(Dissipative):
             raise InputError("coefficients must hold a FrictionTable for at least one pair of types")
         self.tables, self.temperature = dict(coefficients), not_negative("temperature", temperature)
 
-    def markovian(self) -> dict[Any, FrictionTable]:
-        return self.tables
+    def markovian(self, system: System) -> "PairFriction":
+        return self
 
     def _formulas(self, system: System, present: NDArray) -> tuple[Formula, Formula]:
         pairs = by_type_pair(self.label(), self.tables, system.types)

@@ -4,8 +4,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from hpccg.dynamics.memory import PARAMETERS, MemoryKernel
 from hpccg.errors import InputError, suggest
+from hpccg.forces.memory import PARAMETERS, MemoryKernel
 from hpccg.io.files import PathLike, toml_text, write_text
 from hpccg.io.text import Lines
 from hpccg.parallel.launch import as_comm

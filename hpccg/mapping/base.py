@@ -22,22 +22,43 @@ class Mapping:
     """
 
     kind: ClassVar[str] = ""
+    follows_every: int | None = None  # for sites with a path of their own: the steps between the frames that they need
 
     def __init__(self, *, types: Sequence[str] | None = None) -> None:
         self._types = None if types is None else [str(name) for name in types]
         self._planned = False
 
-    def __call__(self, frame: System) -> System:
+    def _prepare(self, frame: System) -> None:
         if not self._planned:
             self._plan(frame)
             self._planned = True
+
+    def __call__(self, frame: System) -> System:
+        self._prepare(frame)
         sites = self._apply(frame)
         sites.origin, sites.flow, sites.swapped = (frame, self), frame.flow, frame.swapped
         return sites
 
+    def outline(self, frame: System) -> System:
+        """Sites of the right number and types, to check settings against. It starts no path."""
+        return self(frame)
+
     def site_ids(self, frame: System) -> NDArray | None:
         """The site of each of the frame's particles, or 0. None if sites share particles."""
         return None
+
+    def begin(self, frame: System) -> None:
+        """A stream starts to show its frames, from this one."""
+
+    def follow(self, frame: System) -> None:
+        """Take a frame whose sites nobody wants."""
+
+    def state(self) -> dict[str, Any]:
+        """What to checkpoint of that path, as for an observer."""
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        pass
 
     def _plan(self, system: System) -> None:
         raise NotImplementedError

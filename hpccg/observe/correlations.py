@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hpccg.compiled.random import stream_key, uniforms
 from hpccg.errors import InputError, SimulationError, one_of, positive, suggest, whole
 from hpccg.forces.base import Force
-from hpccg.forces.field import ForceField
+from hpccg.forces.known import KnownForces
 from hpccg.observe.base import Accumulator, add_to_blocks, jackknife
 from hpccg.observe.correlators import SQUARED_CHANGE, Fourier, MultipleTau, Sums
 from hpccg.parallel.comm import Columns, Comm
@@ -34,7 +34,7 @@ def running_integral(values: NDArray, time: NDArray) -> NDArray:
     return np.append(0.0, np.cumsum(0.5 * (values[1:] + values[:-1]) * np.diff(time)))
 
 
-class _Correlation(Accumulator):
+class TimeCorrelation(Accumulator):
     """Each row's history stays on one rank, chosen by its id, wherever its particle goes."""
 
     def __init__(self, lags: int, method: str, dt: float | None, products: Sequence[tuple[int, int]]) -> None:
@@ -152,7 +152,7 @@ class _Correlation(Accumulator):
         return (values[last] - values[half]) / (time[last] - time[half])
 
 
-class Correlations(_Correlation):
+class Correlations(TimeCorrelation):
     """Time correlations of each type of particle or site. Memory does not grow with the number of frames.
 
     The quantities are "vacf", <v(t) v(0)>; "fvcf", <f(t) v(0)>; "ffcf", <f(t) f(0)>, each for one component; and "msd",
@@ -241,7 +241,7 @@ class Correlations(_Correlation):
         return self._of("msd", name, lambda values: self._slope(values, until) / (2 * self.sums["dimensions"]))
 
 
-class StressCorrelation(_Correlation):
+class StressCorrelation(TimeCorrelation):
     """The autocorrelation of the off-diagonal pressure, and the viscosity of Green and Kubo.
 
     With pair friction it takes the form of Ernst and Brito, Europhys. Lett. 73, 183 (2006), which has no noise in it.
@@ -256,17 +256,15 @@ class StressCorrelation(_Correlation):
         self, lags: int, *, method: str = "fft", forces: Sequence[Force] | None = None, dt: float | None = None
     ) -> None:
         super().__init__(lags, method, dt, [(0, 0)])
-        self._forces = forces
+        self._known = None if forces is None else KnownForces(forces)
 
     def _correlator(self) -> Fourier | MultipleTau:
         self._products = np.array([(0, int("instant" in self.sums))])
         return super()._correlator()
 
     def _virial(self, frame: System) -> NDArray:
-        if self._forces is not None:
-            field = ForceField(frame.copy(frame.term_types), self._forces)
-            field.lists.rebuild()
-            return field.measure()[1]
+        if self._known:
+            return self._known.on(frame.copy(["charge", *frame.term_types])).measure()[1]
         if frame.thermo is None:
             raise InputError("StressCorrelation needs the virial, which files and sites lack. Give it `forces`.")
         return frame.thermo().virial

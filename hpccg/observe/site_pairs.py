@@ -88,10 +88,10 @@ def why_not_in_pairs(sites: System) -> str | None:
     """What keeps the forces on these sites from being split into pairs, if anything. Collective."""
     frame, mapping = sites.origin or (sites, None)
     forces = frame.field.forces if frame.field else frame.forces
-    if not forces:
-        return "a file has only total forces. Give the fine system's own as [[force]]"
     if mapping and (mapping.site_ids(frame) is None or "half_bond" in sites.particles):
         return "the sites share particles"
+    if not forces:
+        return "a file has only total forces. Give the fine system's own as [[force]]"
     if any(sites.count_terms(family) for family in sites.term_types):
         return "the sites are bonded"
     for force in forces:

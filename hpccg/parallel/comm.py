@@ -199,13 +199,16 @@ class Channel:
                 request.Free()
 
 
-def segments(rows: NDArray, counts: NDArray) -> dict[int, NDArray]:
-    """Rows that are grouped by rank, as a view for each rank that has some."""
-    parts, start = {}, 0
-    for rank in np.flatnonzero(counts).tolist():
-        parts[rank] = rows[start : start + counts[rank]]
-        start += counts[rank]
+def spans(counts: NDArray) -> dict[int, slice]:
+    """Where each rank that has some has its rows, if they are grouped by rank."""
+    parts, start, ranks = {}, 0, counts.nonzero()[0]
+    for rank, count in zip(ranks.tolist(), counts[ranks].tolist(), strict=True):
+        parts[rank] = slice(start, start := start + count)
     return parts
+
+
+def segments(rows: NDArray, counts: NDArray) -> dict[int, NDArray]:
+    return {rank: rows[span] for rank, span in spans(counts).items()}
 
 
 def _raw(array: NDArray) -> NDArray:

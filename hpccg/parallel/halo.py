@@ -5,13 +5,14 @@ A ghost is *upper* if its domain comes after ours in the unwrapped grid. Of the 
 border, exactly one sees it with an upper ghost, and that one computes it.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.compiled.cache import kernel
-from hpccg.parallel.comm import Channel, Comm, segments
+from hpccg.parallel.comm import Channel, Comm, spans
 from hpccg.parallel.grid import DomainGrid
 
 
@@ -141,6 +142,7 @@ class Halo:
         )
         self._arriving = comm.swap_counts(self._counts, reach.peers)
         self.count = int(self._arriving.sum())
+        self._sent_to, self._arriving_from = spans(self._counts), spans(self._arriving)
         self.upper = np.empty(self.count, bool)
         self._send(reach.upper[self._route], self.upper)
 
@@ -148,7 +150,8 @@ class Halo:
         self, packed: NDArray, ghosts: NDArray
     ) -> tuple[dict[int, NDArray], dict[int, NDArray], NDArray, NDArray]:
         """Views by rank of what is sent and what arrives, and apart from them the two for our own images."""
-        sent, arriving = segments(packed, self._counts), segments(ghosts, self._arriving)
+        sent = {rank: packed[span] for rank, span in self._sent_to.items()}
+        arriving = {rank: ghosts[span] for rank, span in self._arriving_from.items()}
         return sent, arriving, sent.pop(self._comm.rank, packed[:0]), arriving.pop(self._comm.rank, ghosts[:0])
 
     def _send(self, packed: NDArray, ghosts: NDArray) -> None:
@@ -166,7 +169,7 @@ class Halo:
         incoming, outgoing, own_returned, own_ghosts = self._trade(returned, values[self._owned :])
         own_returned[:] = own_ghosts
         self._comm.swap(outgoing, incoming)
-        width = int(np.prod(values.shape[1:]))
+        width = math.prod(values.shape[1:])
         _add_back(values.reshape(-1, width), self._source, returned.reshape(-1, width))
 
     def _outward(self, values: NDArray) -> Callable[[NDArray], None]:

@@ -1,0 +1,1 @@
+"""Sites that are the smoothed Voronoi cells of a fluid, and trade particles."""

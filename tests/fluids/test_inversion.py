@@ -1,0 +1,143 @@
+"""Iterative Boltzmann inversion."""
+
+import json
+
+import numpy as np
+import pytest
+
+import hpccg
+
+from support.commands import cli, save
+from support.data import public
+from support.restarts import assert_same_however_run
+from support.systems import bead_spring, melt, soft_fluid
+
+
+class Gauss(hpccg.PairPotential):
+    @staticmethod
+    def energy(r, height):
+        return height * np.exp(-4 * r * r)
+
+
+def gaussian_fluid(comm, heights, checkpoint=None):
+    types = sorted({name for pair in heights for name in pair.split("-")})
+    system = soft_fluid(comm, (7.0,) * 3, 1.5, types=np.resize(types, round(1.5 * 343)))
+    forces = [Gauss({pair: {"height": height} for pair, height in heights.items()}, cutoff=1.6, force_shift=True)]
+    return hpccg.Simulation(system, forces, dt=0.02, thermostat=hpccg.Langevin(1.0, 1.0), checkpoint=checkpoint)
+
+
+def inverted(simulation, folder, fit, mapping=None, steps=6000, check=6000):
+    simulation.run(300)
+    options = {"steps": steps, "every": 10, "check": hpccg.Check(check), "out": folder, "overwrite": True}
+    return hpccg.coarse_grain(simulation, mapping or hpccg.IdentityMapping(), fit, **options)
+
+
+@pytest.mark.serial
+def test_a_known_potential_and_its_rdf_come_back(comm, folder):
+    fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=8, steps=5000, dt=0.02)
+    made = inverted(gaussian_fluid(comm, {"1-1": 8.0}), folder, fit, steps=15_000, check=15_000)
+    errors = [max(each["errors"].values()) for each in made.report["fit"]["iterations"]]
+    assert made.report["rdf_error"] < 0.02 < 0.05 < errors[0]
+    r = np.linspace(0.5, 1.5, 11)
+    np.testing.assert_allclose(made.model.pairs["1", "1"](r)[0], 8 * np.exp(-4 * r * r), atol=0.1)
+    assert "Convergence of the inversion" in (folder / "report.html").read_text()
+
+
+@pytest.mark.serial
+def test_several_types_reach_their_rdfs_and_the_pressure(comm, folder):
+    fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=10, steps=4000, dt=0.02, pressure=True)
+    made = inverted(gaussian_fluid(comm, {"A-A": 8.0, "A-B": 5.0, "B-B": 4.0}), folder, fit, check=10_000)
+    at, pressure = made.report["rdf_error_at"], made.report["pressure"]
+    assert len(made.model.pairs) == 3 and made.report["rdf_error"] < 0.02 + 3 * at["noise"]
+    assert pressure["coarse"] == pytest.approx(pressure["fine"], rel=0.02)
+
+
+@pytest.mark.serial
+def test_bonds_and_angles_reach_their_distributions(comm, folder):
+    fine = hpccg.Simulation(melt(comm, 80, 6), bead_spring(), dt=0.006, thermostat=hpccg.Langevin(1.0, 1.0))
+    fit = hpccg.BoltzmannInversion(3.0, 0.1, iterations=8, steps=4000)
+    made = inverted(fine, folder, fit, hpccg.GroupMapping(2, angles=True), steps=20_000, check=0)
+    first, last = (made.report["fit"]["iterations"][k]["errors"] for k in (0, -1))
+    assert set(last) == {"pair 1-1", "bond 1", "angle 1"}
+    assert last["pair 1-1"] < 0.3 * first["pair 1-1"] and max(last.values()) < 0.1
+
+
+@pytest.mark.serial
+def test_a_divergence_is_reported_and_the_best_iterate_kept(comm, folder):
+    fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=4, steps=500, dt=0.01, damping=12.0, update="plain")
+    made = inverted(gaussian_fluid(comm, {"1-1": 8.0}), folder, fit, steps=1000, check=2000)
+    errors = [max(each["errors"].values()) for each in made.report["fit"]["iterations"]]
+    assert "diverged" in made.report["warnings"][0] and made.report["fit"]["kept"] == 1 + np.argmin(errors)
+    assert made.report["rdf_error"] < 0.5 * errors[-1]
+
+
+def test_it_restarts_and_is_the_same_on_any_ranks(comm, folder):
+    def script(ranks, checkpoint, interrupter):
+        fine = gaussian_fluid(ranks, {"1-1": 8.0}, checkpoint)
+        fine.observe(interrupter, 10)
+        fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=2, steps=100, dt=0.005)
+        out = {"out": checkpoint.path.parent, "check": hpccg.Check(0), "overwrite": True}
+        made = hpccg.coarse_grain(fine, hpccg.IdentityMapping(), fit, steps=100, every=10, **out)
+        return made.model.pairs["1", "1"].energy
+
+    assert_same_however_run(comm, folder, script, [50], tolerance=1e-6)
+
+
+@pytest.mark.serial
+def test_a_restart_adds_iterations_to_those_that_are_done(comm, folder):
+    def tables(name, iterations):
+        fine = gaussian_fluid(comm, {"1-1": 8.0}, hpccg.Checkpoint(folder / name / "state.h5", restart=True))
+        fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=iterations, steps=200)
+        return inverted(fine, folder / name, fit, steps=200, check=0).model.pairs["1", "1"].force
+
+    early = tables("parts", 1)
+    np.testing.assert_array_equal(late := tables("parts", 3), tables("whole", 3))
+    assert np.abs(late - early).max() > 0.1
+
+
+TARGETED = """units = "real"
+[system]
+file = "{system}"
+[coarsen]
+temperature = 300.0
+mapping = {{ kind = "identity" }}
+check = {{ steps = {steps} }}
+[coarsen.forces]
+method = "ibi"
+cutoff = {cutoff}
+iterations = {iterations}
+steps = {steps}
+targets.length_unit = "{unit}"
+"""
+
+
+def water_case(folder, unit="nm", **options):
+    source = public("fm/votca_spce_ibi")
+    case = TARGETED.format(system=source / "spce.data", cutoff=9.0, unit=unit, **options)
+    return save(folder / "case.toml", f'{case}targets.pairs.1-1 = "{source / "CG-CG.dist.tgt"}"\n')
+
+
+@pytest.mark.serial
+def test_the_public_water_target_is_reached(folder):
+    cli("coarsen", water_case(folder, iterations=12, steps=3000), "--out", folder)
+    assert json.loads((folder / "report.json").read_text())["rdf_error"] < 0.03
+
+
+def test_a_target_in_the_wrong_unit_is_refused(folder):
+    case = water_case(folder, "angstrom", iterations=1, steps=100)
+    assert "length_unit" in (said := cli("coarsen", case, "--out", folder, expect=2).err) or "their units" in said
+
+
+@pytest.mark.parametrize(
+    ("targets", "words"),
+    [
+        ({"pairs": {"1-1": ([0.1, 0.2, 0.3, 1.6], [0, 0, 0, 0])}}, "no value may be negative"),
+        ({"pairs": {"1-2": (np.linspace(0.1, 2, 20), np.ones(20))}}, "does not name a pair of types"),
+        ({"pairs": {"1-1": (np.linspace(0.1, 1, 10), np.ones(10))}}, "reaches the cutoff"),
+        ({"bonds": {"1": (np.linspace(0.1, 1, 10), np.ones(10))}}, "which the sites lack"),
+    ],
+)
+def test_bad_targets_name_their_fault(comm, folder, targets, words):
+    fit = hpccg.BoltzmannInversion(1.6, 0.1, targets=targets)
+    with pytest.raises(hpccg.InputError, match=words):
+        hpccg.coarse_grain(gaussian_fluid(comm, {"1-1": 8.0}), hpccg.IdentityMapping(), fit, out=folder)
