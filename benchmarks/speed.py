@@ -20,6 +20,7 @@ import hpccg
 
 UNIT = {"epsilon": 1.0, "sigma": 1.0}
 CHECK_STEPS = 50
+GAMMA = 4.5  # of DPD, after the check: the two programs draw different noise
 SKINS = (0.3, 0.4, 0.5, 0.6, 0.8)
 
 
@@ -33,7 +34,7 @@ class Job:
 JOBS = {
     "lennard-jones": Job(0.005, 3.0, "pair_style lj/cut 2.5\npair_coeff 1 1 1 1"),
     "table": Job(0.005, 2.5, "pair_style table spline 2000\npair_coeff 1 1 lj.table LJ"),
-    "dpd": Job(0.02, 3.0, "comm_modify vel yes\npair_style dpd 1 1 1\npair_coeff 1 1 25 GAMMA"),
+    "dpd": Job(0.02, 3.0, "comm_modify vel yes\npair_style dpd 1 1 1\npair_coeff 1 1 25 0"),
     "melt": Job(
         0.012,
         1.8,
@@ -43,9 +44,11 @@ JOBS = {
 }
 
 
-def forces_of(name: str, folder: Path) -> list:
+def forces_of(name: str, folder: Path, gamma: float = GAMMA) -> list:
     if name == "melt":
         return [hpccg.WCA({"1-1": UNIT}), hpccg.Fene({"1": {"k": 30.0, "r0": 1.5, **UNIT}})]
+    if name == "dpd":
+        return [hpccg.DPD({"1-1": {"a": 25.0, "gamma": gamma}}, cutoff=1.0, temperature=1.0)]
     if name == "table":
         return [hpccg.PairTable({"1-1": hpccg.read_table(folder / "lj.table")})]
     return [hpccg.LennardJones({"1-1": UNIT}, cutoff=2.5)]
@@ -58,6 +61,8 @@ def prepare(name: str, folder: Path) -> None:
     if name == "melt":
         system, temperature = hpccg.build_chains(320, 100, 0.8442), 1.0
         hpccg.push_off(system, 0.97)
+    elif name == "dpd":
+        system, temperature = hpccg.build_lattice("fcc", 20, 3.0), 1.0
     else:
         system, temperature = hpccg.build_lattice("fcc", 20, 0.8442), 0.72
     system.draw_velocities(2 * temperature)
@@ -72,9 +77,10 @@ def prepare(name: str, folder: Path) -> None:
 def worker(name: str, folder: Path, steps: int) -> None:
     system = hpccg.read(folder / "start.data")
     system.set_special(lj=[0, 1, 1])
-    simulation = hpccg.Simulation(system, forces_of(name, folder), dt=JOBS[name].dt)
+    simulation = hpccg.Simulation(system, forces_of(name, folder, 0.0), dt=JOBS[name].dt)
     simulation.run(CHECK_STEPS)
     energy = simulation.thermo().potential
+    simulation.forces = forces_of(name, folder)
     simulation.thermostat = hpccg.Langevin(1.0, 10.0) if name == "melt" else None
     simulation.run(CHECK_STEPS)
     began = time.perf_counter()
@@ -90,6 +96,7 @@ def run_lammps(program: Path, ranks: int, name: str, folder: Path, steps: int, s
         f"atom_style {'bond' if is_melt else 'atomic'}\nread_data start.data\n{job.lammps}\n"
         f"neighbor {skin} bin\nneigh_modify every 1 delay 0 check yes\ntimestep {job.dt}\nfix 1 all nve\n"
         f"thermo_modify norm no\nrun {CHECK_STEPS}\nprint energy=$(pe:%.17g)\n"
+        f"{f'pair_coeff 1 1 25 {GAMMA}' * (name == 'dpd')}\n"
         f"{'fix 2 all langevin 1 1 10 1' * is_melt}\nrun {CHECK_STEPS}\nrun {steps}\n"
     )
     log = lammps_output(program, ranks, script, folder)

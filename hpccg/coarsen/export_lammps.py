@@ -73,8 +73,9 @@ def _elements(types: Names) -> list[str | None]:
 def _three_body(model: Model, types: Names) -> str:
     """For `pair sw`, with its pair term off."""
     lines = ["# centre, two neighbours, epsilon sigma a lambda gamma cos0 A B p q tol"]
-    for (i, name), j, k in itertools.product(enumerate(names := _elements(types), 1), *[range(1, len(names) + 1)] * 2):
-        entry = model.three_body.get(name or "", next(iter(model.three_body.values())) | {"strength": 0.0})
+    names = _elements(types)
+    for i, j, k in itertools.product(range(1, len(names) + 1), repeat=3):
+        entry = model.three_body.get(names[i - 1] or "", next(iter(model.three_body.values())) | {"strength": 0.0})
         lines.append("T{} T{} T{} 1 1 {cutoff!r} {strength!r} {gamma!r} {cos0!r} 0 0 4 0 0".format(i, j, k, **entry))
     return "\n".join(lines) + "\n"
 

@@ -42,7 +42,7 @@ class _Equations:
 
 
 def fit_convolutions(targets: NDArray, sources: NDArray, most: int) -> tuple[list[NDArray], NDArray]:
-    """From y by equation and lag, and x by equation, kernel and lag: each kernel's rows of (a, ω, p, q), and the fit."""
+    """From y by equation and lag, and x by equation, kernel and lag: each kernel's (a, ω, p, q), and the fit."""
     from scipy.optimize import least_squares
 
     equations, count = _Equations(targets, sources), sources.shape[1]

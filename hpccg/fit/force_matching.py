@@ -39,8 +39,8 @@ class ForceMatching(ForceFit):
         bond_range: the first and last knot for bonds. By default from the lengths in the first frame.
         angle_spacing: between the knots for angles, in degrees. Dihedrals get twice this.
         three_body: `gamma`, `cutoff` and optionally `cos0` of a `ThreeBody`, whose strength is fitted for each type.
-        local_density: the `cutoff` of a `LocalDensity` to fit too, and optionally the `degree` of ψ'. With `first` it is
-            fitted alone, and the rest to what it leaves.
+        local_density: the `cutoff` of a `LocalDensity` to fit too, and optionally the `degree` of ψ'. With `first` it
+            is fitted alone, and the rest to what it leaves.
         subtract: known forces, which are taken off before the fit and kept in the model.
         smoothing: the weight of the splines' squared second differences, beside that of the data. Try 1e-3.
 

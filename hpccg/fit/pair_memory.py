@@ -70,7 +70,8 @@ class PairMemory(TimeCorrelation):
     ) -> None:
         super().__init__(lags, "fft", dt, [])
         self._cutoff, self._surroundings = positive("cutoff", cutoff), Surroundings(cutoff)
-        self._fit, self._known = (forces, None) if isinstance(forces, ForceMatching) else (None, KnownForces(forces))
+        self._fit = forces if isinstance(forces, ForceMatching) else None
+        self._known = None if isinstance(forces, ForceMatching) else KnownForces(forces)
         self._learning = whole("learning", learning) * bool(self._fit)
 
     def settings(self) -> dict[str, Any]:
@@ -152,7 +153,7 @@ class PairMemory(TimeCorrelation):
         time, sums = self.time, self.sums
         types, present = sums["types"], np.flatnonzero(sums["members"]).tolist()
         keys = list(itertools.product(itertools.combinations_with_replacement(present, 2), range(1 + transverse)))
-        targets, sources, first_rows, neighbours = [], [], {}, {}
+        targets, sources, first_rows, neighbours = list[NDArray](), [], {}, {}
         for a in present:
             found = self._estimate(a, lambda products: products)[0].reshape(1 + 2 * len(types), -1, len(time))
             series = [1 + 2 * (sum(pair) - a) + part if a in pair else None for pair, part in keys]
