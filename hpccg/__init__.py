@@ -9,6 +9,7 @@ from hpccg.dynamics.fields.held import FlowField, TemperatureField
 from hpccg.dynamics.flows import MomentumSwap, Poiseuille, Shear
 from hpccg.dynamics.gle import GLE
 from hpccg.dynamics.minimize import minimize, push_off
+from hpccg.dynamics.path_integral import PathIntegral
 from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover
 from hpccg.errors import HpccgError, InputError, SimulationError, Stopped
 from hpccg.fit.boltzmann import BoltzmannInversion
@@ -50,6 +51,7 @@ from hpccg.io.writing import write
 from hpccg.mapping.base import IdentityMapping
 from hpccg.mapping.groups import GroupMapping
 from hpccg.mapping.molecules import MoleculeMapping
+from hpccg.mapping.smeared import SmearedMapping
 from hpccg.mapping.voronoi.mapping import VoronoiMapping
 from hpccg.observe.base import Accumulator
 from hpccg.observe.correlations import Correlations, StressCorrelation
@@ -57,6 +59,7 @@ from hpccg.observe.density import LocalDensities
 from hpccg.observe.orientation import NeighbourAngles, Orientations
 from hpccg.observe.pressure import MeanPressure
 from hpccg.observe.profile import Profile
+from hpccg.observe.quantum import ImaginaryTime, QuantumEnergy
 from hpccg.observe.structure import RDF, BondLengths, TermAngles
 from hpccg.observe.viscosity import FlowViscosity
 from hpccg.parallel.messages import show_messages
@@ -65,6 +68,7 @@ from hpccg.system.box import Box
 from hpccg.system.builders import build_chains, build_clusters, build_lattice, build_stars
 from hpccg.system.packing import build_molecules
 from hpccg.system.replicate import replicate
+from hpccg.system.rings import slices_of
 from hpccg.system.system import System, Thermo
 from hpccg.trajectory import Trajectory
 from hpccg.version import __version__
@@ -104,6 +108,7 @@ __all__ = [
     "HarmonicImproper",
     "HpccgError",
     "IdentityMapping",
+    "ImaginaryTime",
     "ImproperTable",
     "InputError",
     "KernelFit",
@@ -130,12 +135,15 @@ __all__ = [
     "PairMemory",
     "PairPotential",
     "PairTable",
+    "PathIntegral",
     "Poiseuille",
     "Profile",
+    "QuantumEnergy",
     "RDF",
     "Shear",
     "Simulation",
     "SimulationError",
+    "SmearedMapping",
     "Stopped",
     "StressCorrelation",
     "System",
@@ -167,6 +175,7 @@ __all__ = [
     "read_table",
     "replicate",
     "show_messages",
+    "slices_of",
     "write",
     "write_friction",
     "write_kernel",

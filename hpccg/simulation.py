@@ -10,16 +10,19 @@ from hpccg.dynamics.barostat import Barostat
 from hpccg.dynamics.constraints import Constraints
 from hpccg.dynamics.flows import Flow, set_shear
 from hpccg.dynamics.gyration import Gyration
+from hpccg.dynamics.path_integral import PathIntegral, RingVerlet, drop_rings
 from hpccg.dynamics.rattle import Rattle
-from hpccg.dynamics.restrained import RestrainedVerlet
+from hpccg.dynamics.restrained import RestrainedVerlet, require_compatible
 from hpccg.dynamics.thermostats import Thermostat, chosen_types, degrees_of_freedom
 from hpccg.dynamics.verlet import VelocityVerlet
 from hpccg.errors import InputError, positive, whole
 from hpccg.forces.base import Force
 from hpccg.forces.field import ForceField
+from hpccg.forces.rings import RingField
 from hpccg.io.checkpoint import Checkpoint
 from hpccg.io.checkpoint_file import Saved, checksum_of
 from hpccg.io.facts import plain
+from hpccg.observe.quantum import ring_virial
 from hpccg.parallel.launch import as_comm
 from hpccg.parallel.messages import Progress
 from hpccg.stream import Stream
@@ -44,7 +47,7 @@ class Simulation(Stream):
     Args:
         system: a `System`; or a function that makes one, which a restart does not call.
         dt: the time step.
-        thermostat: None for constant energy.
+        thermostat: None for constant energy. A `PathIntegral` goes here too.
         barostat: None for constant volume.
         constraints: bonds and angles to hold. A run first moves the particles onto them.
         flow: a `Shear`, `Poiseuille` or `MomentumSwap`.
@@ -80,6 +83,8 @@ class Simulation(Stream):
         self.seed = whole("seed", seed, 0)
         self.label = "run"
         self._field: ForceField | None = None
+        self._rings: RingField | None = None
+        self._rings_for: Any = None  # the field and the settings
         self._left_as: Any = None  # how the last run left things, so that a change by the user is noticed
         self._thermostat_facts: dict[str, Any] | None = None
         self._thermostat_state: dict[str, Any] = {}
@@ -193,7 +198,10 @@ class Simulation(Stream):
 
     def _count_freedoms(self) -> None:
         system, frozen = self.system, chosen_types(self.system, "frozen", self.frozen)
-        system.freedoms = float(system.box.dimensions) * system.type_counts()
+        axes = (
+            self.thermostat.moving(system).sum() if isinstance(self.thermostat, PathIntegral) else system.box.dimensions
+        )
+        system.freedoms = float(axes) * system.type_counts()
         if self._rattle:
             system.require_masses()
             self._rattle.require_whole_clusters(frozen, "frozen")
@@ -209,7 +217,23 @@ class Simulation(Stream):
             self._count_freedoms()
             self._left_as, self._is_settled = self._signature(), False
         assert self._field
+        self._prepare_rings(self._field)
         return self._field
+
+    def _prepare_rings(self, field: ForceField) -> None:
+        quantum = self.thermostat if isinstance(self.thermostat, PathIntegral) else None
+        if quantum and self._rings_for != (field, quantum.settings()):
+            require_compatible(quantum, self.barostat, bool(self._rattle), bool(self.frozen), self.flow)
+            self._rings, self._rings_for = quantum.rings_for(field, self.seed), (field, quantum.settings())
+        elif not quantum and drop_rings(self.system):
+            self._rings = self._rings_for = None
+            field.lists.set_skin(field.lists.first_skin)
+            field.lists.rebuild()
+            field.compute()
+        else:
+            return
+        self._count_freedoms()
+        self._left_as = self._signature()
 
     def _prepare_integrator(self) -> VelocityVerlet:
         system, thermostat = self.system, self.thermostat
@@ -239,6 +263,8 @@ class Simulation(Stream):
             integrator: VelocityVerlet = RestrainedVerlet(
                 field, dt, thermostat, self._rattle, self.barostat, self.frozen, self.flow, self.seed
             )
+        elif isinstance(thermostat, PathIntegral) and self._rings:
+            integrator = RingVerlet(self._rings, dt, thermostat)
         else:
             integrator = (thermostat and thermostat.make_integrator(field)) or VelocityVerlet(field, dt, thermostat)
         integrator.check_start()
@@ -257,13 +283,14 @@ class Simulation(Stream):
     def _measure(self) -> Thermo:
         assert self._field
         system, units = self.system, self.system.units
-        terms, virial = self._field.measure()
+        terms, virial = (self._rings or self._field).measure()
         if self._rattle:
             virial = virial + self._rattle.virial()
         kinetic = system.kinetic_energy() if "velocity" in system.particles else 0.0
         freedom = degrees_of_freedom(system, self.thermostat)
-        pressure = (2 * kinetic + float(np.trace(virial))) / (system.box.dimensions * system.box.volume)
         temperature = 2 * kinetic / (freedom * units.boltzmann) if freedom else 0.0
+        kinetic -= 0.5 * ring_virial(system) if self._rings else 0.0
+        pressure = (2 * kinetic + float(np.trace(virial))) / (system.box.dimensions * system.box.volume)
         return Thermo(
             temperature, kinetic, math.fsum(terms.values()), pressure * units.pressure_per_density, virial, terms
         )

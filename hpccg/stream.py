@@ -10,7 +10,7 @@ from hpccg.io.checkpoint import Checkpoint
 from hpccg.io.checkpoint_file import Saved
 from hpccg.io.facts import plain, require_same
 from hpccg.mapping.base import Mapping
-from hpccg.observe.base import Observer
+from hpccg.observe.base import Observer, show
 from hpccg.parallel.comm import Comm
 from hpccg.parallel.messages import log
 from hpccg.parallel.stop import catching_signals
@@ -159,7 +159,7 @@ class Stream:
             if watch.mapping and watch.mapping not in frames:
                 frames[watch.mapping] = watch.mapping(self.system)
             if not followed or all(each.mapping is not followed for each in due):  # to map a frame is to follow it
-                watch.observer.observe(frames[watch.mapping])
+                show(watch.observer, frames[watch.mapping])
             watch.seen = self.system.step
 
     def _save(self, state: dict[str, Any]) -> None:

@@ -18,6 +18,7 @@ from hpccg.fit.mean_force import MeanForce
 from hpccg.mapping.base import IdentityMapping, Mapping
 from hpccg.mapping.groups import GroupMapping
 from hpccg.mapping.molecules import MoleculeMapping
+from hpccg.mapping.smeared import SmearedMapping
 from hpccg.mapping.voronoi.mapping import VoronoiMapping
 from hpccg.observe.site_pairs import PairSplitter
 from hpccg.observe.structure import RDF
@@ -33,7 +34,7 @@ class Coarsening:
     """The [coarsen] table."""
 
     def __init__(self, table: Section, units: str, comm: Comm, inputs: list[Path]) -> None:
-        table.allow("trajectory", "frames", "temperature", "every", "mapping", "forces", "dynamics", "check")
+        table.allow("trajectory", "frames", "temperature", "every", "mapping", "smear", "forces", "dynamics", "check")
         self.table = table
         self.trajectory = table.file("trajectory") if "trajectory" in table.values else None
         frames = table.section("frames")
@@ -50,6 +51,9 @@ class Coarsening:
             positive("temperature", 1.0 if self.temperature is None else self.temperature)
             whole("every", 1 if self.every is None else self.every)
         self.mapping = table.section("mapping").build_kind(MAPPINGS)
+        if smear := table.get("smear", bool | dict[str, float], False):
+            with table.blamed("smear"):
+                self.mapping = SmearedMapping(self.mapping, None if smear is True else smear)
         self.fit = read_fit(table.section("forces"), units, comm, inputs)
         self.has_targets = bool(getattr(self.fit, "targets", None))
         self.dynamics = table.section("dynamics").build(Dynamics)

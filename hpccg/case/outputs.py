@@ -6,6 +6,7 @@ from pathlib import Path
 
 from hpccg.case.case import Case
 from hpccg.case.section import Section
+from hpccg.dynamics.path_integral import PathIntegral
 from hpccg.errors import InputError, whole
 from hpccg.io.checkpoint import Checkpoint
 from hpccg.io.files import lock, refuse_to_overwrite, writing
@@ -40,6 +41,12 @@ class Outputs:
             arguments = trajectory.arguments(TrajectoryWriter, "file", "every", "overwrite")
             trajectory.allow("file", "every", *arguments)
             arguments.setdefault("triclinic", any(stage.flow and stage.flow.rate for stage in case.stages))
+            quantum = [stage.thermostat for stage in case.stages if isinstance(stage.thermostat, PathIntegral)]
+            beads = arguments.setdefault("beads", quantum[0].beads if quantum else 0)
+            if beads and any(each.beads != beads for each in quantum):
+                raise trajectory.error(
+                    "the stages differ in their beads, so only the centroids can be written. Set beads = 0."
+                )
             path = self._path(trajectory)
             if path.suffix.lower() not in (".h5md", ".h5", ".hdf5"):
                 raise trajectory.error(
@@ -48,7 +55,9 @@ class Outputs:
                     "file",
                 )
             with trajectory.blamed():
-                self.writers["trajectory"] = TrajectoryWriter(path, **arguments), self._every(trajectory)
+                writer = TrajectoryWriter(path, **arguments)
+            writer.hbar = quantum[0].hbar if quantum else None
+            self.writers["trajectory"] = writer, self._every(trajectory)
         checkpoint.allow("file", "every")
         asked = "checkpoint" in case.output.values
         self.checkpoint = Checkpoint(

@@ -11,6 +11,7 @@ from hpccg.dynamics.barostat import Barostat
 from hpccg.dynamics.fields.held import FlowField, TemperatureField
 from hpccg.dynamics.flows import Flow, MomentumSwap, Poiseuille, Shear
 from hpccg.dynamics.gle import GLE
+from hpccg.dynamics.path_integral import PathIntegral
 from hpccg.dynamics.restrained import require_compatible
 from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover, Thermostat, chosen_types
 from hpccg.errors import positive, whole
@@ -25,7 +26,11 @@ from hpccg.simulation import Simulation
 from hpccg.system.system import System
 
 THERMOSTATS: dict[str, Callable[..., Thermostat]] = {kind.kind: kind for kind in (Langevin, NoseHoover, Bussi, GLE)}
-FIELDS: dict[str, Callable[..., Thermostat]] = {"temperature_field": TemperatureField, "flow_field": FlowField}
+STAND_INS: dict[str, Callable[..., Thermostat]] = {
+    "temperature_field": TemperatureField,
+    "flow_field": FlowField,
+    "path_integral": PathIntegral,
+}
 FLOWS: dict[str, Callable[..., Flow]] = {kind.kind: kind for kind in (Shear, Poiseuille, MomentumSwap)}
 
 
@@ -38,17 +43,17 @@ class Measurement(NamedTuple):
 
 class Stage:
     def __init__(self, table: Section, comm: Comm) -> None:
-        table.allow("steps", "dt", "thermostat", *FIELDS, "barostat", "flow", "frozen", "profile")
+        table.allow("steps", "dt", "thermostat", *STAND_INS, "barostat", "flow", "frozen", "profile")
         self._table, self._comm = table, comm
         self.inputs: list[Path] = []
-        given = [key for key in ("thermostat", *FIELDS) if key in table.values]
+        given = [key for key in ("thermostat", *STAND_INS) if key in table.values]
         if len(given) > 1:
             raise table.error(f"a stage cannot have both {given[0]} and {given[1]}. Remove one.", given[1])
         self._key = given[0] if given else "thermostat"
         self.thermostat: Thermostat | None = None
         if given:
             inner = table.section(self._key)
-            self.thermostat = inner.build(FIELDS[self._key]) if self._key in FIELDS else self._thermostat(inner)
+            self.thermostat = inner.build(STAND_INS[self._key]) if self._key in STAND_INS else self._thermostat(inner)
         with table.blamed():
             self.steps, self.dt = whole("steps", table.get("steps", int), 0), positive("dt", table.get("dt", float))
         self.barostat = table.section("barostat").build(Barostat) if "barostat" in table.values else None

@@ -7,6 +7,7 @@ from typing import Any
 
 from hpccg.coarsen.export_lammps import Names, lammps_files
 from hpccg.dynamics.gle import GLE
+from hpccg.dynamics.path_integral import PathIntegral
 from hpccg.dynamics.thermostats import Langevin, for_each_type
 from hpccg.fit.model import TERM_TABLES, Model
 from hpccg.forces.base import Force, key_text
@@ -144,11 +145,22 @@ class _Export:
 
 
 def export_model(
-    folder: Path, model: Model, sites: System, dt: float, thermostat: Langevin | GLE | None, is_fitted: bool, seed: int
+    folder: Path,
+    model: Model,
+    sites: System,
+    dt: float,
+    thermostat: Langevin | GLE | PathIntegral | None,
+    is_fitted: bool,
+    seed: int,
 ) -> None:
     """`is_fitted` says whether the thermostat is the model's dynamics. Collective."""
     export, note = _Export(model, sites), "" if is_fitted else UNFITTED
-    heat, times = export.thermostat(thermostat) if thermostat else (None, [])
+    if isinstance(thermostat, PathIntegral):
+        given = {"beads": thermostat.beads, "temperature": thermostat.temperature, "hbar": thermostat.hbar}
+        stage, times = {"path_integral": {key: value for key, value in given.items() if value}}, [100 * dt]
+    else:
+        heat, times = export.thermostat(thermostat) if thermostat else (None, [])
+        stage = {"thermostat": heat} if heat else {}
     system = {"file": "system.data", "dimensions": sites.box.dimensions} | (
         {"special": sites.special} if sites.term_types else {}
     )
@@ -159,7 +171,7 @@ def export_model(
         }
     case |= {
         "force": export.forces(),
-        "stage": [{"steps": STEPS, "dt": dt} | ({"thermostat": heat} if heat else {})],
+        "stage": [{"steps": STEPS, "dt": dt} | stage],
         "output": {"thermo": {"file": "thermo.csv", "every": 100}},
     }
     export.texts["case.toml"] = note + toml_text(case)

@@ -143,6 +143,9 @@ def lammps_files(
     seed = seed % 900_000_000 or 1
     coulomb = next((force for force in model.known if isinstance(force, Coulomb)), None)
     left_out = [f"the known force {force.label()}" for force in model.known if force is not coulomb]
+    left_out += ["the path integral, so this run is classical. `fix pimd/langevin` adds it"] * hasattr(
+        thermostat, "beads"
+    )
     left_out += ["the tables of impropers"] * ("impropers" in model.terms)
     left_out += ["the three-body term between bonded neighbours"] * bool(model.three_body and sites.term_types)
     left_out += [

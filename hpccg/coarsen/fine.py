@@ -9,10 +9,12 @@ from hpccg.coarsen.motion import fine_sampler
 from hpccg.coarsen.pair_dynamics import MeasuredPairFriction
 from hpccg.coarsen.sampling import Sampler, sampling_interval
 from hpccg.coarsen.site_dynamics import SiteFriction
+from hpccg.dynamics.path_integral import PathIntegral
 from hpccg.errors import InputError, whole
 from hpccg.fit.base import ForceFit
 from hpccg.fit.fluctuations import PairFluctuations
 from hpccg.fit.force_matching import ForceMatching
+from hpccg.fit.mean_force import MeanForce
 from hpccg.fit.pair_memory import PairMemory
 from hpccg.mapping.base import Mapping
 from hpccg.observe.base import Observer
@@ -20,6 +22,7 @@ from hpccg.observe.pressure import MeanPressure
 from hpccg.observe.site_pairs import why_not_in_pairs
 from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
+from hpccg.system.rings import beads_of
 from hpccg.system.system import System
 from hpccg.trajectory import Trajectory
 
@@ -76,6 +79,14 @@ class FineRun:
         self._source.system.forces = self._source.forces
         return self._mapping(self._source.system)
 
+    def _is_quantum(self) -> bool:
+        source = self._source
+        return (
+            bool(beads_of(next(iter(source))))
+            if isinstance(source, Trajectory)
+            else isinstance(source.thermostat, PathIntegral)
+        )
+
     def _watch_motion(self, steps: int | None) -> None:
         source, mapping, dynamics = self._source, self._mapping, self._dynamics
         if mapping.settings().get("virtual_sites"):
@@ -115,6 +126,11 @@ class FineRun:
 
     def run(self, steps: int | None, every: int | None, temperature: float | None, check: Check) -> None:
         moving = self._dynamics.method != "none"
+        if (moving or isinstance(self._fit, MeanForce)) and self._is_quantum():
+            raise InputError(
+                "a path integral has no real time and no pair forces of its own. Fit it by force matching or "
+                'inversion, with dynamics.method = "none".'
+            )
         if moving:
             self._watch_motion(steps)
         self.sampler = Sampler(

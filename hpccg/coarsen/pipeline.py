@@ -13,6 +13,7 @@ from hpccg.coarsen.fine import FineRun
 from hpccg.coarsen.inversion import Inversion
 from hpccg.coarsen.report import write_report
 from hpccg.coarsen.sampling import Structure
+from hpccg.dynamics.path_integral import PathIntegral
 from hpccg.dynamics.thermostats import Thermostat
 from hpccg.errors import HpccgError, InputError, SimulationError, positive
 from hpccg.fit.base import ForceFit
@@ -26,10 +27,12 @@ from hpccg.mapping.base import Mapping
 from hpccg.observe.pressure import MeanPressure
 from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
+from hpccg.system.rings import beads_of
 from hpccg.system.system import System
 from hpccg.trajectory import Trajectory
 
 TEMPERATURE_TOLERANCE = 0.15
+RING_RADIANS = 1.5  # in a step, at half the highest frequency of a ring
 JOBS = ("check", "ibi")
 
 
@@ -112,7 +115,10 @@ def coarse_grain(
         temperature = float(f"{measured:.6g}")
         log.info("took the temperature %g from the velocities", temperature)
 
-    sites, inversion = _starting_state(mapping(source.system), fit, temperature, seed), None
+    sites, inversion = mapping(source.system), None
+    beads = beads_of(sites) * isinstance(fit, ForceMatching)  # an inversion makes a classical model of any structure
+    hbar = (next(iter(source)) if beads and isinstance(source, Trajectory) else sites).hbar
+    sites = _starting_state(sites, fit, temperature, seed)
     if isinstance(fit, BoltzmannInversion):
         inversion = Inversion(fit, sites, temperature, _pressure_to_reach(fit, fine))
         with _blamed("a run of the inversion", "forces.dt", inversion.dt):
@@ -124,10 +130,14 @@ def coarse_grain(
         model = comm.on_root(lambda: fit.solve(temperature))  # once, so that every rank has the same to the last bit
     friction = fine.friction(sites, temperature)
     dt = inversion.dt if inversion else safe_time_step(model, sites, temperature)
+    if beads:
+        dt = min(dt, float(f"{RING_RADIANS * hbar / (beads * sites.units.boltzmann * temperature):.2g}"))
     dt = check.dt or (friction.time_step(dt) if friction else dt)
 
     def export() -> Thermostat | None:
         thermostat = friction.thermostat() if friction else thermostat_for(temperature, dt)
+        if beads:
+            thermostat = PathIntegral(beads, temperature, hbar=hbar if sites.units.name == "lj" else None)
         model.friction = friction.forces() if friction else []
         export_model(folder / "model", model, sites, dt, thermostat, bool(friction), seed)
         return thermostat
@@ -160,6 +170,7 @@ def coarse_grain(
         "site_temperature": measured,
         "particles": source.system.size,
         "sites": sites.size,
+        "beads": beads or None,
         "frames": frames,
         "every": fine.every,
         "mapping": mapping.settings(),

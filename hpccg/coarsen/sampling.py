@@ -7,7 +7,7 @@ import numpy as np
 
 from hpccg.errors import InputError
 from hpccg.fit.base import ForceFit
-from hpccg.observe.base import Observer
+from hpccg.observe.base import Observer, show
 from hpccg.observe.structure import RDF, BondLengths, TermAngles
 from hpccg.system.system import System
 
@@ -16,6 +16,8 @@ BINS = 80
 
 class Structure(Observer):
     """RDFs and distributions of the terms. `ranges` are for pairs, for bonds or None, and the other families."""
+
+    by_slice = True
 
     def __init__(self, ranges: list[Any]) -> None:
         self.ranges = ranges
@@ -58,7 +60,7 @@ class Sampler(Observer):
             raise InputError(
                 "coarsen.temperature is needed, since the frames have no velocities and masses to take it from. Add it."
             )
-        self.fit.observe(frame)
+        show(self.fit, frame)
         if not self.structure:
             # Short of half the box, which may shrink a little in a trajectory from constant pressure.
             reach = self._rdf_cutoff or min(
@@ -71,7 +73,7 @@ class Sampler(Observer):
                     [family for family in self.fit.sums["term_types"] if family != "bonds"],
                 ]
             )
-        self.structure.observe(frame)
+        show(self.structure, frame)
 
     @property
     def temperature(self) -> float | None:

@@ -39,6 +39,7 @@ class BoltzmannInversion(ForceFit):
         dt: the time step. By default, from the stiffest force.
     """
 
+    by_slice = True
     method, title = "ibi", "Boltzmann inversion"
 
     def __init__(

@@ -16,6 +16,7 @@ from hpccg.compiled.cache import inline, kernel
 from hpccg.neighbours.geometry import coordinates
 from hpccg.observe.surroundings import Surroundings
 from hpccg.parallel.tables import run_starts, sort_rows
+from hpccg.system.rings import beads_of, ring_radius
 from hpccg.system.system import System
 from hpccg.system.topology import ATOMS_IN_TERM
 
@@ -101,6 +102,7 @@ def _add_pairs(
     partners: NDArray,
     types: NDArray,
     weight: float,
+    cutoff: float,
     terms: NDArray,
     columns: NDArray,
     grids: NDArray,
@@ -118,6 +120,8 @@ def _add_pairs(
             j = partners[np.uint64(k)]
             x, y, z = position[i, 0] - position[j, 0], position[i, 1] - position[j, 1], position[i, 2] - position[j, 2]
             r, kind = math.sqrt(x * x + y * y + z * z), np.uint32(types[j])
+            if r > cutoff:
+                continue
             scale, term = weight / r, np.uint64(terms[kind])
             dropped[n] |= _add_sample(
                 r,
@@ -181,7 +185,7 @@ class Design:
     def __init__(self, terms: list[Term], types: list[str], cutoff: float) -> None:
         self._terms, self._types, self._size = terms, types, terms[-1].offset + terms[-1].basis.size + 1
         self._families = list(dict.fromkeys(term.family for term in terms if term.family in ATOMS_IN_TERM))
-        self._surroundings = Surroundings(cutoff, self._families, both_ways=True, exclusions=True)
+        self._cutoff, self._surroundings = cutoff, dict[float, Surroundings]()
         self._grids = np.array([(term.basis.start, 1 / term.basis.spacing, term.basis.intervals) for term in terms])
         self._pieces = terms[0].basis.pieces[:, ::-1].copy()
 
@@ -196,16 +200,26 @@ class Design:
         }
 
     def square(self, frame: System) -> dict[str, Any]:
-        """One frame's sums. Collective."""
-        lists = self._surroundings.find(frame, "force", "molecule", "half_bond", *MANY_BODY)
-        types, weights = lists.system.particles.with_ghosts("type"), [1.0, *frame.special["lj"]]
-        sources: list[tuple[Any, str, tuple[Any, ...]]] = [
-            (_add_pairs, "pairs", (lists.position, *self._surroundings.pairs(distance), types, weights[distance]))
-            for distance in lists.pairs
-        ]
-        for family, terms in lists.terms.items():
-            edges = np.searchsorted(terms.holders, np.arange(lists.system.particles.count + 1))
-            sources.append((_add_terms, family, (edges, *terms[:2], *coordinates(lists.position, terms))))
+        """One frame's sums. The rows of a ring are the mean of its slices' rows. Collective."""
+        beads = beads_of(frame)
+        reach = self._cutoff * (1 + (math.ceil(20 * ring_radius(frame) / self._cutoff) / 10 if beads else 0))
+        if reach not in self._surroundings:
+            self._surroundings[reach] = Surroundings(reach, self._families, both_ways=True, exclusions=True)
+        lists = self._surroundings[reach].find(frame, "force", "molecule", "half_bond", "ring", *MANY_BODY)
+        particles, positions = lists.system.particles, [lists.position]
+        if beads:
+            lists.domain.halo.forward(ring := particles.with_ghosts("ring"))
+            positions = [lists.position + ring[:, j] for j in range(beads)]
+        types, weights = particles.with_ghosts("type"), np.array([1.0, *frame.special["lj"]]) / len(positions)
+        pairs = {distance: self._surroundings[reach].pairs(distance) for distance in lists.pairs}
+        sources: list[tuple[Any, str, tuple[Any, ...]]] = []
+        for position in positions:
+            for distance, partners in pairs.items():
+                sources.append((_add_pairs, "pairs", (position, *partners, types, weights[distance], self._cutoff)))
+            for family, terms in lists.terms.items():
+                edges = np.searchsorted(terms.holders, np.arange(particles.count + 1))
+                values, gradients = coordinates(position, terms)
+                sources.append((_add_terms, family, (edges, *terms[:2], values, gradients * weights[0])))
         found = self.empty_sums()
         for kind in range(len(self._types)):
             self._add_type(kind, lists.system, sources, found)

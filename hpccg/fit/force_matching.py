@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from hpccg.compiled.basis import Basis
-from hpccg.errors import InputError, SimulationError, not_negative, positive, whole
+from hpccg.errors import InputError, SimulationError, not_negative, one_of, positive, whole
 from hpccg.fit.base import ForceFit, fitted_terms
 from hpccg.fit.density import DensityTerm
-from hpccg.fit.design import Design, Term
+from hpccg.fit.design import MANY_BODY, Design, Term
 from hpccg.fit.model import Model
 from hpccg.fit.solve import solve_terms
 from hpccg.forces.base import Force, checked_parameters
@@ -20,6 +20,7 @@ from hpccg.forces.three_body import DEFAULTS, ThreeBody
 from hpccg.observe.base import add_to_blocks
 from hpccg.observe.surroundings import Surroundings
 from hpccg.parallel.messages import log
+from hpccg.system.rings import beads_of, joined, slices_of
 from hpccg.system.system import System
 from hpccg.system.units import units_named
 
@@ -43,6 +44,7 @@ class ForceMatching(ForceFit):
             is fitted alone, and the rest to what it leaves.
         subtract: known forces, which are taken off before the fit and kept in the model.
         smoothing: the weight of the splines' squared second differences, beside that of the data. Try 1e-3.
+        slices: for a path integral, "averaged" matches each ring's mean force, and "each" the force on every slice.
 
     Sites with a neighbour closer than `start`, or with a bond outside its range, are left out of that frame's fit.
     """
@@ -62,6 +64,7 @@ class ForceMatching(ForceFit):
         local_density: Mapping[str, Any] | None = None,
         subtract: Sequence[Force] = (),
         smoothing: float = 0.0,
+        slices: str = "averaged",
     ) -> None:
         super().__init__(cutoff, spacing)
         self._start, self._degree = not_negative("start", start), whole("degree", degree, 0)
@@ -78,6 +81,7 @@ class ForceMatching(ForceFit):
         shape = {name: default for name, default in DEFAULTS.items() if name != "strength"}
         self._three_body = {} if three_body is None else checked_parameters("three_body", three_body, shape)
         self._density = None if local_density is None else DensityTerm(local_density)
+        self.by_slice = one_of("slices", slices, ("averaged", "each")) == "each"
         self._known: dict[str | None, KnownForces] = {None: KnownForces(self.subtract)}
         self._asked = {
             "cutoff": cutoff,
@@ -89,6 +93,7 @@ class ForceMatching(ForceFit):
             "three_body": self._three_body,
             "local_density": self._density and self._density.settings(),
             "subtract": [force.label() for force in subtract],
+            "slices": slices if self.by_slice else None,
         }
         self._terms: list[Term] = []
 
@@ -184,6 +189,8 @@ class ForceMatching(ForceFit):
         """A frame whose forces are what is left to fit, with many-body forces of unit strength as columns."""
         if not (self.subtract or self._three_body or self._density):
             return frame
+        if beads_of(frame):
+            return joined([self._with_known_forces(each) for each in slices_of(frame)], MANY_BODY)
         frame.require_finite("position", "force")
         copy = frame.copy(["charge", "molecule", "half_bond", *frame.term_types])
         copy.is_copy, copy.particles["target"] = self.sums["frames"] > 0, frame.particles["force"]
@@ -214,8 +221,10 @@ class ForceMatching(ForceFit):
         sums["extremes"] = np.maximum(sums["extremes"], found["extremes"])
         if len(found["products"]) <= MOST_COLUMNS_IN_BLOCKS:
             add_to_blocks(sums.setdefault("in_blocks", {}), found["products"])
-        members = frame.type_counts().astype(float)
-        sums["pair_density"] += (np.outer(members, members) - np.diag(members * (members + 1) / 2)) / frame.box.volume
+        members, slices = frame.type_counts().astype(float), beads_of(frame) or 1
+        sums["pair_density"] += (
+            slices * (np.outer(members, members) - np.diag(members * (members + 1) / 2)) / frame.box.volume
+        )
         sums["frames"] += 1
 
     def solve(self, temperature: float) -> Model:

@@ -34,7 +34,7 @@ class ForceField:
             raise InputError("the system has no particles")
         self.system, self.forces = system, [copy.copy(force) for force in forces]  # the originals may serve others
         self.follow_box(always=True)
-        self._pair_forces = _in_fewest_passes([force for force in self.forces if force.cutoff])
+        self.pair_forces = _in_fewest_passes([force for force in self.forces if force.cutoff])
         cutoff, around = (
             max((getattr(force, name) or 0.0 for force in self.forces), default=0.0) for name in ("cutoff", "around")
         )
@@ -86,22 +86,17 @@ class ForceField:
         lists.is_moving = in_step and self.has_friction
         if lists.is_moving:
             lists.load_velocities()
-        if self._pair_forces:
-            for force in self._pair_forces:
-                (force.add_moving_pair_forces if lists.is_moving else force.add_pair_forces)(lists)
-            lists.clusters.move_forces(lists.force)
-        else:
-            lists.force.fill(0.0)
-        for force in self.forces:
-            force.add_forces(lists)
-        lists.domain.halo.return_forces()
+        add_up(lists, self.pair_forces, self.forces)
 
     def measure(self) -> tuple[dict[str, float], NDArray]:
         """The energy of each kind of force, and the virial tensor.
 
         This is a pass of its own, so how often a run is measured never changes its path.
         """
-        sums = self.system.comm.sum(np.array([force.measure(self.lists) for force in self.forces]).reshape(-1, 7))
+        return self.totals([force.measure(self.lists) for force in self.forces])
+
+    def totals(self, shares: Sequence[NDArray]) -> tuple[dict[str, float], NDArray]:
+        sums = self.system.comm.sum(np.array(shares).reshape(-1, 7))
         terms: dict[str, float] = {}
         for force, energy in zip(self.forces, sums[:, 0].tolist(), strict=True):
             terms[force.label()] = terms.get(force.label(), 0.0) + energy
@@ -142,6 +137,19 @@ class ForceField:
     def explain(self, row: int) -> tuple[float, str] | None:
         """The likeliest cause, known to this rank, of a huge force on the particle in `row`."""
         return max(filter(None, (force.explain(self.lists, row) for force in self.forces)), default=None)
+
+
+def add_up(lists: Lists, in_pairs: Sequence[Force], in_rows: Sequence[Force]) -> None:
+    """Set the `force` column from the pair loops of some forces and the other loops of some. Collective."""
+    if in_pairs:
+        for force in in_pairs:
+            (force.add_moving_pair_forces if lists.is_moving else force.add_pair_forces)(lists)
+        lists.clusters.move_forces(lists.force)
+    else:
+        lists.force.fill(0.0)
+    for force in in_rows:
+        force.add_forces(lists)
+    lists.domain.halo.return_forces()
 
 
 def _in_fewest_passes(forces: list[Force]) -> list[Force]:

@@ -109,6 +109,7 @@ def read_frames(path: Path) -> Frames:
             raise InputError(f"{path} was written by a newer hpccg. Upgrade to read it.")
         names = {"position": "position", "image": "image", "velocity": "velocity", **STATIC}
         names["force"] = "force" if "force" in group else "forces"  # ZnH5MD's spelling
+        names |= {name: name for name in ("ring", "ring_force") if ours}
         elements = {column: _Element(group[name]) for column, name in names.items() if name in group}
         position, edges = elements["position"], _Element(group["box/edges"])
         origin = next((_Element(group["box"][name]) for name in ("origin", "offset") if name in group["box"]), None)
@@ -146,6 +147,7 @@ def read_frames(path: Path) -> Frames:
                 coefficients=ours.get("coefficients", {}),
                 special=ours.get("special"),
                 images_known=ours.get("images_known", True),
+                hbar=ours.get("hbar"),
                 share=(frame + 1) / len(position.values),
             )
             at = {
@@ -175,7 +177,7 @@ def _chunks(path: Path, file: Any, header: Header, sources: dict[str, Any], rota
             for name in columns.keys() & {"position", "velocity", "force", "image"}:
                 padded = np.pad(columns[name], ((0, 0), (0, 3 - columns[name].shape[1])))
                 columns[name] = padded if name == "image" else padded.astype(float) @ rotation
-            for name in columns.keys() & {"mass", "charge"}:
+            for name in columns.keys() & {"mass", "charge", "ring", "ring_force"}:
                 columns[name] = columns[name].astype(float)
             columns.setdefault("id", first + 1 + np.arange(count))
             if not ours:

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpccg.errors import InputError, one_of
+from hpccg.errors import InputError, one_of, whole
 from hpccg.io import hdf5, hdf5_journal
 from hpccg.io.files import PathLike, draft_of, reserve, writing
 from hpccg.io.output import OutputFile
 from hpccg.parallel.tables import sort_rows
+from hpccg.system.rings import beads_of
 from hpccg.system.system import System
 from hpccg.version import __version__
 
@@ -24,6 +25,8 @@ REAL_UNITS = {
     "position": "Angstrom",
     "velocity": "Angstrom fs-1",
     "force": "kcal mol-1 Angstrom-1",
+    "ring": "Angstrom",
+    "ring_force": "kcal mol-1 Angstrom-1",
     "box/edges": "Angstrom",
     "box/origin": "Angstrom",
     "time": "fs",
@@ -43,6 +46,7 @@ class TrajectoryWriter(OutputFile):
         columns: what to write beside `position` and `image`, where the frames have it.
         precision: "double" or "single".
         triclinic: keep room for a tilt that the first frame lacks, as before a shear flow.
+        beads: the slices of a path integral to write, or 0 for its centroids alone. By default, as the first frame has.
         overwrite: replace a file that is already there.
     """
 
@@ -53,10 +57,12 @@ class TrajectoryWriter(OutputFile):
         columns: Sequence[str] = ("velocity", "force"),
         precision: str = "double",
         triclinic: bool = False,
+        beads: int | None = None,
         overwrite: bool = False,
     ) -> None:
         super().__init__(file, overwrite)
-        self._triclinic = triclinic
+        self._triclinic, self.beads = triclinic, None if beads is None else whole("beads", beads, 0)
+        self.hbar: float | None = None  # of a path integral that starts after the first frame
         self._columns = [one_of("columns", name, ("position", "image", "velocity", "force")) for name in columns]
         self._real = np.dtype(
             np.float64 if one_of("precision", precision, ("double", "single")) == "double" else np.float32
@@ -75,6 +81,11 @@ class TrajectoryWriter(OutputFile):
             columns["position"], columns["image"] = frame.wrapped()
             if "velocity" in columns:
                 columns["velocity"] = frame.wrapped_velocity()
+        self.beads = beads_of(frame) if self.beads is None else self.beads
+        if self.beads:
+            columns["ring"] = particles.get("ring", np.zeros((particles.count, self.beads, 3)))
+            if "force" in columns:
+                columns["ring_force"] = particles.get("ring_force", columns["force"][:, None].repeat(self.beads, 1))
         return columns
 
     def _create(self, frame: System) -> None:
@@ -97,7 +108,8 @@ class TrajectoryWriter(OutputFile):
             pieces |= {f"connectivity/{kind}": rows[:, 1:], f"parameters/{kind}_types": rows[:, 0]}
         shapes = {name: ((comm.sum(len(values)), *values.shape[1:]), values.dtype) for name, values in pieces.items()}
         series: dict[str, Any] = {
-            name: ((frame.size, 3), np.int32 if name == "image" else self._real) for name in self._vectors(frame)
+            name: ((frame.size, *values.shape[1:]), np.int32 if name == "image" else self._real)
+            for name, values in self._vectors(frame).items()
         }
         tilts = self._triclinic or frame.box.tilt.any() or (frame.flow and frame.flow.rate)
         series |= {"box/edges": ((3, 3) if tilts else (3,), float), "box/origin": ((3,), float)}
@@ -137,6 +149,7 @@ class TrajectoryWriter(OutputFile):
             "special": frame.special,
             "coefficients": frame.coefficients,
             "images_known": frame.images_known,
+            "hbar": self.hbar or frame.hbar,
         }
         parameters = file.create_group("parameters")
         parameters.attrs["format_version"] = FORMAT_VERSION
@@ -154,8 +167,8 @@ class TrajectoryWriter(OutputFile):
         )
         for name, (shape, dtype) in series.items():
             element = file[GROUP].require_group(name)
-            frames = max(CHUNK_BYTES // (24 * shape[0]), 1) if shape == (frame.size, 3) and "box" not in name else 256
-            chunks = (min(frames, 256), -(-shape[0] // -(-shape[0] // CHUNK_PARTICLES)), *shape[1:])
+            frames = 256 if "box" in name else max(CHUNK_BYTES // (8 * math.prod(shape)), 1)
+            chunks = (min(frames, 256), -(-shape[0] // -(-math.prod(shape) // (3 * CHUNK_PARTICLES))), *shape[1:])
             created[name] = hdf5.create_dataset(element, "value", (0, *shape), dtype, chunks)
             if name != "position":
                 element["step"], element["time"] = step, created["time"]
@@ -180,7 +193,7 @@ class TrajectoryWriter(OutputFile):
     def _file(self) -> hdf5.SharedFile:
         if self._shared is None:
             self._shared = shared = hdf5.SharedFile(self._comm, self.path)
-            names = ("position", "image", "velocity", "force", "box/edges", "box/origin")
+            names = ("position", "image", "velocity", "force", "ring", "ring_force", "box/edges", "box/origin")
             paths = [*(f"{GROUP}/{name}/value" for name in names), f"{GROUP}/position/step", f"{GROUP}/position/time"]
             self._series = self._comm.on_root(
                 lambda: {
@@ -201,6 +214,8 @@ class TrajectoryWriter(OutputFile):
         if not self._frames:
             self._create(frame)
         shared, comm, at = self._file(), self._comm, self._frames
+        if self.beads is None and f"{GROUP}/ring/value" not in self._series:
+            self.beads = 0
         rows = sort_rows(comm, {"id": frame.particles["id"], **self._vectors(frame)}, "id")
         first = comm.offset(len(rows.pop("id")))
         pieces: list[tuple[str, Any, NDArray]] = [
@@ -218,11 +233,14 @@ class TrajectoryWriter(OutputFile):
         )
         if (
             not same_columns
-            or self._series[pieces[0][0]][0] != (frame.size, 3)
+            or any(
+                self._series[f"{GROUP}/{name}/value"][0] != (frame.size, *each.shape[1:]) for name, each in rows.items()
+            )
             or (frame.box.tilt.any() and not tilted)
         ):
             raise InputError(
-                f"{self.path}: the frame at step {frame.step} has other particles, columns or tilts than the first. "
+                f"{self.path}: the frame at step {frame.step} has other particles, columns, beads or tilts than the "
+                "first. "
                 "H5MD needs the same in every frame: write to a new file."
             )
         if comm.rank == 0:

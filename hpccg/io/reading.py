@@ -177,6 +177,7 @@ class FrameReader:
             system.set_terms(kind, names, tables[kind]["rows"] if kind in tables else term_rows(kind, None))
         system.step, system.time = header.step, header.time * scale.get("time", 1.0)
         system.coefficients, system.special = header.coefficients, header.special or system.special
+        system.hbar = header.hbar or system.hbar
         system.images_known &= header.images_known
         return system
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from hpccg.errors import InputError, suggest
 from hpccg.parallel.tables import Directory, take
+from hpccg.system.rings import beads_of, joined, slices_of
 from hpccg.system.system import System
 
 
@@ -35,9 +36,18 @@ class Mapping:
 
     def __call__(self, frame: System) -> System:
         self._prepare(frame)
-        sites = self._apply(frame)
+        sites = self._rings(frame) if beads_of(frame) else self._apply(frame)
+        sites.hbar = frame.hbar
         sites.origin, sites.flow, sites.swapped = (frame, self), frame.flow, frame.swapped
         return sites
+
+    def _rings(self, frame: System) -> System:
+        """Each slice is mapped on its own, so that a site is a ring too."""
+        if self.follows_every or self.settings().get("virtual_sites"):
+            raise InputError(
+                "mapping: a path integral needs sites that are fixed sums of atoms, not Voronoi or virtual ones"
+            )
+        return joined([self._apply(each) for each in slices_of(frame)])
 
     def outline(self, frame: System) -> System:
         """Sites of the right number and types, to check settings against. It starts no path."""

@@ -62,8 +62,8 @@ class Lists:
         with_velocities: bool = False,
         around: float = 0.0,
     ) -> None:
-        self.system, self.skin = system, skin
-        self.reach, self._around = (length + skin if length else 0.0 for length in (cutoff, around))
+        self.system, self._cutoffs, self.first_skin = system, (cutoff, around), skin
+        self.set_skin(skin)
         self._families = [family for family in families if family in system.particles]
         self._both_ways, self._with_charges, self._with_velocities = both_ways, with_charges, with_velocities
         self.domain = Domain(system)
@@ -76,6 +76,11 @@ class Lists:
         self.force: NDArray
         self.neighbours: Neighbours
         self.is_moving = False  # whether the forces were last found with the velocities
+
+    def set_skin(self, skin: float) -> None:
+        """For the next build."""
+        self.skin = skin
+        self.reach, self._around = (length + skin if length else 0.0 for length in self._cutoffs)
 
     @property
     def bonds(self) -> TermList:
@@ -182,7 +187,8 @@ class Lists:
         return self.position.take(ends[:, 0], axis=0) - self.position.take(ends[:, 1], axis=0)
 
     def state(self) -> dict[str, Any]:
-        return {"width": self.width, "builds": self.builds, "skin": self.skin, "xy": self.listed_box.tilt[0]}
+        skins = {"skin": self.first_skin, "widened": self.skin}
+        return {"width": self.width, "builds": self.builds, **skins, "xy": self.listed_box.tilt[0]}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Repeat the last build of a run on the same ranks, so that sums go on in the same order. Collective."""
@@ -191,6 +197,7 @@ class Lists:
         self.system.box = box.sheared(state.get("xy", box.tilt[0]), box.slide)
         particles["position"] = particles["listed_at"]
         self.builds = state["builds"]
+        self.set_skin(state.get("widened", self.skin))
         self._build(state["width"])
         particles["position"], self.system.box = now, box
         self.domain.halo.set_cell(box.cell, box.slide)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.parallel.comm import Comm
+from hpccg.system.rings import slices_of
 from hpccg.system.system import System
 
 MOST_BLOCKS = 16
@@ -16,6 +17,7 @@ class Observer:
     """Takes frames. Every method is collective, and must not change the frame, but for a column of its own."""
 
     key = ""  # tells it from the other observers of its stream
+    by_slice = False  # whether it takes each slice of a path integral as a frame
 
     def observe(self, frame: System) -> None:
         raise NotImplementedError
@@ -72,6 +74,11 @@ class Accumulator(Observer):
     def restore(self, state: dict[str, Any]) -> None:
         self.sums.clear()
         self.sums.update(state)
+
+
+def show(observer: Observer, frame: System) -> None:
+    for each in slices_of(frame) if getattr(observer, "by_slice", False) else [frame]:
+        observer.observe(each)
 
 
 def add_to_blocks(sums: dict[str, Any], sample: NDArray) -> None:

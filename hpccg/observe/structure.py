@@ -37,6 +37,8 @@ def ball_volume(r: Any, dimensions: int) -> Any:
 
 
 class Histogram(Accumulator):
+    by_slice = True
+
     def __init__(self, cutoff: float, bins: int) -> None:
         self.cutoff, self.bins = positive("cutoff", cutoff), whole("bins", bins)
         self.edges = np.linspace(0.0, cutoff, bins + 1)

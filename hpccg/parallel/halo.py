@@ -5,6 +5,7 @@ A ghost is *upper* if its domain comes after ours in the unwrapped grid. Of the 
 border, exactly one sees it with an upper ghost, and that one computes it.
 """
 
+import copy
 import math
 from collections.abc import Callable
 
@@ -171,6 +172,20 @@ class Halo:
         self._comm.swap(outgoing, incoming)
         width = math.prod(values.shape[1:])
         _add_back(values.reshape(-1, width), self._source, returned.reshape(-1, width))
+
+    def only(self, wanted: NDArray) -> "Halo":
+        """A halo of just these ghosts, for `forward` and `reverse`."""
+        asked = np.empty(self.sent, bool)
+        incoming, outgoing, own_asked, own_wanted = self._trade(asked, wanted)
+        own_asked[:] = own_wanted
+        self._comm.swap(outgoing, incoming)
+        fewer = copy.copy(self)
+        fewer._source, fewer.sent, fewer.count = self._source[asked], int(asked.sum()), int(wanted.sum())
+        fewer._sent_to, fewer._arriving_from = (
+            spans(np.bincount(np.repeat(np.arange(len(counts)), counts)[kept], minlength=len(counts)))
+            for counts, kept in ((self._counts, asked), (self._arriving, wanted))
+        )
+        return fewer
 
     def _outward(self, values: NDArray) -> Callable[[NDArray], None]:
         """An exchange that is set up once. It takes what to add to the vectors of each route."""

@@ -64,6 +64,7 @@ class System:
         self.term_types: dict[str, list[str]] = {}  # the type names of "bonds", "angles", ...
         self.coefficients: dict[str, dict[str, Any]] = {}  # a data file's Coeffs sections: style and rows of text
         self.special = {"lj": [0.0, 0.0, 0.0], "coulomb": [0.0, 0.0, 0.0]}
+        self.hbar = units.hbar  # a path integral in reduced units sets its own
         self.thermo: Callable[[], Thermo] | None = None  # set while a simulation runs this system
         self.field: Any = None  # likewise: its `ForceField`
         self.flow: Any = None  # and its `Flow`
@@ -134,7 +135,7 @@ class System:
     def with_columns(self, columns: Mapping[str, NDArray]) -> "System":
         """A system like this one with other particles. Collective."""
         other = System(self.comm, self.box, self.units, self.types, columns)
-        other.step, other.time, other.is_live = self.step, self.time, self.is_live
+        other.step, other.time, other.is_live, other.hbar = self.step, self.time, self.is_live, self.hbar
         other.images_known &= self.images_known
         other.term_types = {kind: list(names) for kind, names in self.term_types.items() if kind in columns}
         other.coefficients, other.special = copy.deepcopy((self.coefficients, self.special))

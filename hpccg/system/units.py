@@ -14,6 +14,7 @@ class Units:
     energy_per_mv2: float  # mass * velocity² in energy units
     pressure_per_density: float  # energy / volume in pressure units
     coulomb: float  # charge² / length in energy units
+    hbar: float  # energy * time
     skin: float
     length: str
     energy: str
@@ -21,8 +22,8 @@ class Units:
     pressure: str
 
 
-LJ = Units("lj", 1.0, 1.0, 1.0, 1.0, 0.3, "σ", "ε", "τ", "ε/σ³")
-REAL = Units("real", 0.0019872067, 48.88821291**2, 68568.415, 332.06371, 2.0, "Å", "kcal/mol", "fs", "atm")
+LJ = Units("lj", 1.0, 1.0, 1.0, 1.0, 1.0, 0.3, "σ", "ε", "τ", "ε/σ³")
+REAL = Units("real", 0.0019872067, 48.88821291**2, 68568.415, 332.06371, 15.178730, 2.0, "Å", "kcal/mol", "fs", "atm")
 _BY_NAME = {units.name: units for units in (LJ, REAL)}
 
 
