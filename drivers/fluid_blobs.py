@@ -88,7 +88,7 @@ def couplings(study: Study, panel: Any) -> None:
 
 def shear(study: Study, panel: Any) -> None:
     fine, steps = liquid(2048, study.checkpoint("shear")), STEPS[study.size] // 2
-    fine.flow = hpccg.MomentumSwap(25, 20)  # one pair every 25 steps, for the paper's two every 50
+    fine.flow = hpccg.MomentumSwap(50, 20, count=2)
     fine.run(steps // 2)
     mappings = {f"λ = {coupling}": hpccg.VoronoiMapping(216, coupling=coupling) for coupling in (0.0, 0.5, 0.67)}
     profiles = {
@@ -98,7 +98,7 @@ def shear(study: Study, panel: Any) -> None:
     fine.run(steps)
     y, straight = (np.arange(20) + 0.5) * (2048 / DENSITY) ** (1 / 3) / 20, [np.arange(2, 9), np.arange(12, 19)]
     for label, profile in profiles.items():
-        velocity, error = profile.result("velocity_x")
+        velocity, error = (each[:, 0] for each in profile.result("velocity"))
         weights = (y[straight[0]] - y[straight[0]].mean()) / (2 * 7 * y[straight[0]].var())
         slope = weights @ (velocity[straight[0]] - velocity[straight[1]])
         study.report(f"shear rate, {label}", abs(slope), np.sqrt(weights**2 @ (error[straight] ** 2).sum(axis=0)))

@@ -1,5 +1,7 @@
 """Parallel molecular dynamics that turns a fine-grained system into a checked coarse-grained model."""
 
+from hpccg.auxiliary.result import FieldResult
+from hpccg.auxiliary.theory import FieldTheory
 from hpccg.coarsen.check import Check
 from hpccg.coarsen.dynamics import Dynamics
 from hpccg.coarsen.pipeline import CoarseGrained, coarse_grain
@@ -96,6 +98,8 @@ __all__ = [
     "Dynamics",
     "Ewald",
     "Fene",
+    "FieldResult",
+    "FieldTheory",
     "FlowField",
     "FlowViscosity",
     "ForceMatching",

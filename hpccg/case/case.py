@@ -94,7 +94,17 @@ class Case:
         if top.get("format_version", int, FORMAT_VERSION) > FORMAT_VERSION:
             raise top.error("this case was written by a newer hpccg. Upgrade to read it.", "format_version")
         top.allow(
-            "format_version", "units", "seed", "skin", "system", "constraints", "force", "stage", "output", "coarsen"
+            "format_version",
+            "units",
+            "seed",
+            "skin",
+            "system",
+            "constraints",
+            "force",
+            "stage",
+            "output",
+            "coarsen",
+            "field_theory",
         )
         self.units = top.choice("units", ["lj", "real"], "lj")
         self.skin = top.get("skin", float, None)

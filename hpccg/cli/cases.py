@@ -4,11 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from hpccg.case.case import Case
+from hpccg.case.field_theory import sample_fields
 from hpccg.case.jobs import coarsen_case, map_case, run_case, simulation_of
 from hpccg.case.outputs import Options
 from hpccg.cli.printing import print_answer
 from hpccg.coarsen.report import verdict
-from hpccg.errors import InputError
+from hpccg.errors import InputError, SimulationError
 from hpccg.io.files import SharedText
 from hpccg.parallel.launch import world
 from hpccg.parallel.stop import catching_signals
@@ -38,6 +39,17 @@ def coarsen(case: Path, **options: Any) -> None:
 def map_sites(case: Path, **options: Any) -> None:
     """Write the mapped sites of a run or a trajectory to mapped.h5md."""
     print(f"Sites: {map_case(Case(case, world()), Options(**options)).path.resolve()}")
+
+
+@catching_signals()
+def field(case: Path, **options: Any) -> None:
+    """Sample the fluid of a case's pair forces through auxiliary fields, and write field.json."""
+    result = sample_fields(Case(case, world()), Options(**options))
+    print(f"Sign {result.sign[0]:.3g} ± {result.sign[1]:.2g}, and {result.effective_samples:.0f} effective samples.")
+    if result.number is None:
+        raise SimulationError(f"no result: {result.problem}")
+    print("Particles: {:.6g} ± {:.2g}".format(*result.number))
+    print(f"Results: {(options['out'] / 'field.json').resolve()}")
 
 
 def energy(case: Path, as_json: bool, forces: Path | None) -> None:

@@ -67,7 +67,12 @@ def _parser() -> argparse.ArgumentParser:
     add_out(sub)
     sub.add_argument("--overwrite", action="store_true", help="replace a case.toml that is already there")
 
-    for name, function in (("run", cases.run), ("coarsen", cases.coarsen), ("map", cases.map_sites)):
+    for name, function in (
+        ("run", cases.run),
+        ("coarsen", cases.coarsen),
+        ("map", cases.map_sites),
+        ("field", cases.field),
+    ):
         sub = command(name, function)
         sub.add_argument("case", type=Path, metavar="CASE")
         add_out(sub)

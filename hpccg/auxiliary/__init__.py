@@ -1,0 +1,1 @@
+"""A pair potential as an integral over auxiliary fields."""
