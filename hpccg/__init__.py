@@ -21,6 +21,7 @@ from hpccg.fit.kernel import KernelFit, fit_kernel
 from hpccg.fit.mean_force import MeanForce
 from hpccg.fit.model import Model, kullback_leibler
 from hpccg.fit.pair_memory import MeasuredMemory, PairMemory
+from hpccg.fit.refinement import Refinement
 from hpccg.forces.angular import (
     AnglePotential,
     CvffImproper,
@@ -144,6 +145,7 @@ __all__ = [
     "Profile",
     "QuantumEnergy",
     "RDF",
+    "Refinement",
     "Shear",
     "Simulation",
     "SimulationError",

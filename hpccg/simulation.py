@@ -1,6 +1,7 @@
 """A molecular dynamics run."""
 
 import math
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -81,7 +82,7 @@ class Simulation(Stream):
         self._rattle: Rattle | Gyration | None = None
         self._is_settled = False  # on the constraints
         self.seed = whole("seed", seed, 0)
-        self.label = "run"
+        self.label, self._pace = "run", np.zeros(2)  # the seconds that its steps took, and their time
         self._field: ForceField | None = None
         self._rings: RingField | None = None
         self._rings_for: Any = None  # the field and the settings
@@ -110,6 +111,11 @@ class Simulation(Stream):
         """Where the runs so far were asked to end. It is `step`, except while a restart skips runs."""
         return self._planned
 
+    def cost(self) -> float | None:
+        """The seconds for a unit of time since this was last asked, without the observers."""
+        (seconds, span), self._pace = self._pace, np.zeros(2)
+        return self.comm.max(float(seconds / span)) if span else None
+
     def thermo(self) -> Thermo:
         """The energies, temperature and pressure now. It also brings the `force` column up to date."""
         self._prepare_forces()
@@ -130,7 +136,7 @@ class Simulation(Stream):
             return
         if self._pending:
             self._resume(self._pending)
-        integrator = self._prepare_integrator()
+        integrator, self._is_warm = self._prepare_integrator(), False  # its first steps may compile
         try:
             with self._running(), Progress(self.label, self.step, target) as progress:
                 self._show_due()
@@ -152,7 +158,13 @@ class Simulation(Stream):
         )
         most = min(max(PARTICLE_STEPS_PER_UPDATE * self.comm.size // system.size, 1), 2000)
         steps = min(target - self.step, most, *(every - self.step % every for every in intervals))
+        began, before = time.perf_counter(), self.step
         stopped = integrator.advance(steps, checkpoint.stop_requested if checkpoint else False)
+        self._pace += (
+            self._is_warm * (time.perf_counter() - began),
+            self._is_warm * (self.step - before) * integrator.dt,
+        )
+        self._is_warm = True
         system.time = self._clock[1] + (self.step - self._clock[0]) * self._clock[2]
         self._show_due()
         if stopped or (checkpoint and checkpoint.every and self.step % checkpoint.every == 0):

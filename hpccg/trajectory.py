@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ from hpccg.errors import InputError, whole
 from hpccg.forces.base import Force
 from hpccg.io.checkpoint import Checkpoint
 from hpccg.io.files import PathLike
-from hpccg.io.reading import FrameReader, count_frames
+from hpccg.io.reading import FrameReader
+from hpccg.io.sequence import FrameSequence, files_named
 from hpccg.parallel.launch import as_comm
 from hpccg.parallel.messages import Progress
 from hpccg.parallel.tables import Directory, smallest, sort_rows
@@ -26,10 +28,11 @@ class Trajectory(Stream):
     of steps between the frames that it takes, and 1 takes all.
 
     Args:
-        file: any particle file.
+        file: any particle file, or several in a list or by a * in the name. A frame that a restart repeated counts
+        once.
         system: gives the frames its types, masses, molecules, charges and bonds, by id or, if the file has no ids, in
             order of id.
-        units: as for `read`. By default, those of `system`.
+        units, file_units: as for `read`. By default, those of `system`.
         start, stop, stride: which frames, counted from 0, as in a slice.
         masses, dimensions, special: set on every frame, as by the methods of `System`.
         forces: those that made it, for the fits that split them into pairs.
@@ -39,10 +42,11 @@ class Trajectory(Stream):
 
     def __init__(
         self,
-        file: PathLike,
+        file: PathLike | Sequence[PathLike],
         *,
         system: System | None = None,
         units: str | None = None,
+        file_units: str | None = None,
         start: int = 0,
         stop: int | None = None,
         stride: int = 1,
@@ -54,14 +58,17 @@ class Trajectory(Stream):
         comm: Any = None,
     ) -> None:
         super().__init__(system.comm if system else as_comm(comm), checkpoint)
-        self.path, self._units = Path(file), units or (system.units.name if system else None)
+        paths, units = self.comm.on_root(lambda: files_named(file)), units or (system.units.name if system else None)
+        self.path, self._file_units = paths[0], file_units
+        self._sequence = partial(FrameSequence, self.comm, paths, units, file_units)
         self._start, self._stride = whole("start", start, 0), whole("stride", stride)
         self._stop_frame = None if stop is None else whole("stop", stop)
         self._topology = _Topology(system) if system else None
         self._masses, self._special, self.forces = masses, special, list(forces)
         self._dimensions = dimensions or (system.box.dimensions if system else None)
         self._done = self._saved_at = -1  # the index of the last frame observed, and of the last one checkpointed
-        FrameReader(self.comm, self.path).close()
+        for path in paths:
+            FrameReader(self.comm, path, file_units=file_units).close()
         if saved := self._open_checkpoint("a trajectory file"):
             self._require_same(saved.state["frames"], self._facts())
             self.system, self._done = saved.system, saved.state["done"]
@@ -73,25 +80,25 @@ class Trajectory(Stream):
                 )
 
     def _facts(self) -> dict[str, Any]:
-        return {"frames": {"start": self._start, "stride": self._stride}}
+        return {"frames": {"start": self._start, "stride": self._stride}, "file_units": self._file_units}
 
-    def _frames(self, reader: FrameReader, first: int) -> Iterator[System]:
+    def _frames(self, reader: FrameSequence, first: int) -> Iterator[System]:
         def wanted(index: int) -> bool:
             return index >= max(first, self._start) and (index - self._start) % self._stride == 0
 
         found = False
         for frame in reader.frames(wanted, self._stop_frame):
             found = True
-            yield self._completed(frame, reader.header.has_ids)
+            yield self._completed(frame, reader.header.has_ids, reader.path)
         if not found:
             raise InputError(
-                f"{self.path} holds {count_frames(self.comm, self.path)} frames, counted from 0, and none of them is "
+                f"{self.path} holds {self._sequence().count()} frames, counted from 0, and none of them is "
                 f"frame {max(first, self._start)} or a later one before `stop`. Check `start` and `stop`."
             )
 
-    def _completed(self, frame: System, has_ids: bool) -> System:
+    def _completed(self, frame: System, has_ids: bool, path: Path) -> System:
         if self._topology:
-            self._topology.give_to(frame, has_ids, self.path)
+            self._topology.give_to(frame, has_ids, path)
         if self._dimensions:
             frame.set_dimensions(self._dimensions)
         if self._masses:
@@ -102,7 +109,7 @@ class Trajectory(Stream):
         return frame
 
     def __iter__(self) -> Iterator[System]:
-        return self._frames(FrameReader(self.comm, self.path, self._units), 0)
+        return self._frames(self._sequence(), 0)
 
     def cadence(self, every: int, dt: float | None) -> tuple[int, float]:
         """How many frames an observer with this `every` will take, and the time between the first two."""
@@ -118,13 +125,19 @@ class Trajectory(Stream):
                 f"{self.path} has one frame, or frames with no times. Give the time step of its run as dynamics.dt."
             )
         skip = -(-every // steps) if steps > 0 else 1
-        return len(
-            range(count_frames(self.comm, self.path))[self._start : self._stop_frame : self._stride]
-        ) // skip, interval * skip
+        return len(self.chosen_frames()) // skip, interval * skip
 
-    def run(self) -> None:
-        """Give every frame to the observers. The last is kept as `system`. Raises `Stopped` if asked to stop first."""
-        reader, checkpoint = FrameReader(self.comm, self.path, self._units), self.checkpoint
+    def chosen_frames(self) -> range:
+        return range(self._sequence().count())[self._start : self._stop_frame : self._stride]
+
+    def run(self, *, until_frame: int | None = None) -> None:
+        """Give the observers the frames that are left, or those up to this one. The last is kept as `system`.
+
+        Raises `Stopped` if asked to stop first.
+        """
+        if until_frame is not None and self._done >= until_frame:
+            return
+        reader, checkpoint = self._sequence(), self.checkpoint
         with self._running(), Progress(self.path.name, 0.0, 1.0) as progress:
             saved_step = None
             for frame in self._frames(reader, self._done):
@@ -134,13 +147,16 @@ class Trajectory(Stream):
                     continue
                 self.system, self._done = frame, reader.index
                 self._show(self._is_due)
-                progress.update(max(reader.header.share, (reader.index + 1) / (self._stop_frame or np.inf)))
+                progress.update(max(reader.share, (reader.index + 1) / (self._stop_frame or np.inf)))
                 if checkpoint and self.comm.any(checkpoint.stop_requested):
                     self._write_checkpoint()
                     raise self._stop()
                 if checkpoint and checkpoint.every and abs(frame.step - saved_step) >= checkpoint.every:
                     self._write_checkpoint()
                     saved_step = frame.step
+                if until_frame is not None and self._done >= until_frame:
+                    return
+            reader.warn_of_repeats()
             if checkpoint and checkpoint.at_end:
                 self._write_checkpoint()
 

@@ -15,6 +15,8 @@ from hpccg.coarsen.export import FORMAT_VERSION
 from hpccg.dynamics.constraints import Constraints
 from hpccg.errors import positive, whole
 from hpccg.fit.mean_force import MeanForce
+from hpccg.fit.refinement import Refinement
+from hpccg.io.sequence import files_named
 from hpccg.mapping.base import IdentityMapping, Mapping
 from hpccg.mapping.groups import GroupMapping
 from hpccg.mapping.molecules import MoleculeMapping
@@ -24,6 +26,7 @@ from hpccg.observe.site_pairs import PairSplitter
 from hpccg.observe.structure import RDF
 from hpccg.parallel.comm import Comm
 from hpccg.system.system import System
+from hpccg.system.units import STORED_UNITS
 
 MAPPINGS: dict[str, Callable[..., Mapping]] = {
     kind.kind: kind for kind in (IdentityMapping, MoleculeMapping, GroupMapping, VoronoiMapping)
@@ -34,9 +37,29 @@ class Coarsening:
     """The [coarsen] table."""
 
     def __init__(self, table: Section, units: str, comm: Comm, inputs: list[Path]) -> None:
-        table.allow("trajectory", "frames", "temperature", "every", "mapping", "smear", "forces", "dynamics", "check")
+        table.allow(
+            "trajectory",
+            "file_units",
+            "frames",
+            "temperature",
+            "every",
+            "mapping",
+            "smear",
+            "forces",
+            "refine",
+            "dynamics",
+            "check",
+        )
         self.table = table
-        self.trajectory = table.file("trajectory") if "trajectory" in table.values else None
+        names = table.get("trajectory", str | list[str], None)
+        self.trajectory: list[Path] | None = None
+        if names is not None:
+            paths = [
+                table.path.parent / Path(name).expanduser() for name in ([names] if isinstance(names, str) else names)
+            ]
+            with table.blamed("trajectory"):
+                self.trajectory = comm.on_root(lambda: files_named(paths))
+        self.file_units = table.choice("file_units", STORED_UNITS) if "file_units" in table.values else None
         frames = table.section("frames")
         frames.allow("start", "stop", "stride")
         if frames.values and not self.trajectory:
@@ -56,8 +79,12 @@ class Coarsening:
                 self.mapping = SmearedMapping(self.mapping, None if smear is True else smear)
         self.fit = read_fit(table.section("forces"), units, comm, inputs)
         self.has_targets = bool(getattr(self.fit, "targets", None))
-        self.dynamics = table.section("dynamics").build(Dynamics)
+        self.dynamics = table.section("dynamics").build(Dynamics) if "dynamics" in table.values else Dynamics("auto")
         self.check = table.section("check").build(Check)
+        refine = table.get("refine", bool | dict[str, Any], "forces" not in table.values and self.check.steps > 0)
+        self.refine = (
+            Refinement() if refine is True else None if refine is False else table.section("refine").build(Refinement)
+        )
 
     def rehearse(self, system: System) -> None:
         """Raise now what the first sample would. Collective."""
@@ -72,16 +99,16 @@ class Coarsening:
     def facts(self) -> dict[str, Any]:
         """What may not change once sampling has begun. The temperature and the check may: they act after it."""
         frames = {"start": 0, "stride": 1} | {key: value for key, value in self.frames.items() if key != "stop"}
+        method = self.dynamics.method if "dynamics" in self.table.values else "none"
         return {
             "mapping": self.mapping.settings(),
             "forces": self.fit.settings() | {"subtract": self.table.section("forces").values.get("subtract")},
             "every": self.every,
-            "dynamics": {
-                "method": "langevin or gle" if self.dynamics.method in ("langevin", "gle") else self.dynamics.method
-            }
+            "dynamics": {"method": "langevin or gle" if method in ("langevin", "gle") else method}
             | {name: getattr(self.dynamics, name) for name in ("every", "length", "dt", "cutoff")},
             "frames": frames,
-            "check": {"cutoff": self.check.cutoff},
+            "check": {"cutoff": self.check.cutoff, "held_out": self.check.held_out},
+            "refine": bool(self.refine) if "refine" in self.table.values else None,
         }
 
 
@@ -113,7 +140,7 @@ class Case:
             positive("skin", 1.0 if self.skin is None else self.skin)
         self.system = SystemPlan(top.section("system"), self.units, self.seed, comm)
         self.inputs = [path, *self.system.files]
-        self.forces = [read_force(table, comm, self.inputs) for table in top.sections("force")]
+        self.forces = [read_force(table, self.units, comm, self.inputs) for table in top.sections("force")]
         self.constraints = top.section("constraints").build(Constraints) if "constraints" in top.values else None
         self.stages = [Stage(table, comm) for table in top.sections("stage")]
         self.inputs += [path for stage in self.stages for path in stage.inputs]
@@ -123,7 +150,7 @@ class Case:
             Coarsening(top.section("coarsen"), self.units, comm, self.inputs) if "coarsen" in top.values else None
         )
         if self.coarsening and self.coarsening.trajectory:
-            self.inputs.append(self.coarsening.trajectory)
+            self.inputs += self.coarsening.trajectory
 
     def stage_facts(self, begun: int) -> dict[str, Any]:
         """What may not change once so many stages have begun. The last of them may still be made longer."""

@@ -39,7 +39,7 @@ def read_fit(
     """The files that it reads are added to `inputs`. Collective."""
     kind, extra = FITS[table.choice("method", FITS, "force-matching")], dict[str, Any]()
     if kind is ForceMatching:
-        extra["subtract"] = [read_force(each, comm, inputs) for each in table.sections("subtract")]
+        extra["subtract"] = [read_force(each, units, comm, inputs) for each in table.sections("subtract")]
     if kind is BoltzmannInversion:
         extra["targets"] = _targets(table.section("targets"), units, comm, inputs)
     arguments = table.arguments(kind, "method", *extra)

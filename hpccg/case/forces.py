@@ -44,7 +44,7 @@ FORCES: dict[str, Callable[..., Force]] = {
 }
 
 
-def _from_files(kind: Any, entry: Section, comm: Comm, inputs: list[Path]) -> Any:
+def _from_files(kind: Any, entry: Section, units: str, comm: Comm, inputs: list[Path]) -> Any:
     """The coefficients of one type, or pair of types."""
     entry.allow(*(PARTS if kind is MemoryFriction else ["file", *["keyword"] * (kind in _TABLES)]))
     found: dict[str, Any] = {}
@@ -53,19 +53,19 @@ def _from_files(kind: Any, entry: Section, comm: Comm, inputs: list[Path]) -> An
         with entry.blamed(key):
             if kind in _TABLES:
                 keyword, periodic = entry.get("keyword", str, None), issubclass(kind, DihedralTable)
-                return read_table(inputs[-1], keyword, periodic=periodic, comm=comm)
+                return read_table(inputs[-1], keyword, periodic=periodic, units=units, comm=comm)
             if kind is PairFriction:
                 return read_friction(inputs[-1], comm=comm)
             found[key] = read_kernel(inputs[-1], comm=comm)
     return found
 
 
-def read_force(table: Section, comm: Comm, inputs: list[Path]) -> Force:
+def read_force(table: Section, units: str, comm: Comm, inputs: list[Path]) -> Force:
     """The files that it reads are added to `inputs`. Collective."""
     kind = FORCES[table.choice("kind", FORCES)]
     if kind not in (*_TABLES, PairFriction, MemoryFriction):
         return table.build(kind, "kind")
     arguments, coefficients = table.arguments(kind, "kind", "coefficients"), table.section("coefficients")
-    entries = {key: _from_files(kind, coefficients.section(key), comm, inputs) for key in coefficients.values}
+    entries = {key: _from_files(kind, coefficients.section(key), units, comm, inputs) for key in coefficients.values}
     with table.blamed():
         return kind(entries, **arguments)

@@ -5,8 +5,9 @@ from typing import Any
 
 from hpccg.case.case import Case, Coarsening
 from hpccg.case.outputs import Options, Outputs
-from hpccg.coarsen.fine import sample
-from hpccg.coarsen.pipeline import JOBS, CoarseGrained, checkpoint_beside, coarse_grain, result_files
+from hpccg.coarsen.fine import interval_for
+from hpccg.coarsen.modelling import JOBS, checkpoint_beside
+from hpccg.coarsen.pipeline import CoarseGrained, coarse_grain, result_files
 from hpccg.io.checkpoint import Checkpoint
 from hpccg.io.h5md_writer import TrajectoryWriter
 from hpccg.parallel.messages import log
@@ -67,7 +68,12 @@ def _source(case: Case, plan: Coarsening, outputs: Outputs, job: str) -> tuple[S
     """The frames that [coarsen] is about, and for a simulation how many steps of it."""
     facts: dict[str, Any] = {"the command": job, "coarsen": plan.facts()}
     if plan.trajectory is None and not case.stages:
-        return simulation_of(case, outputs.checkpoint), None
+        simulation = simulation_of(case, outputs.checkpoint)
+        outputs.checkpoint.facts = facts | {"units": case.units, "system": case.system.facts()}
+        outputs.checkpoint.require_facts(outputs.checkpoint.facts)
+        for writer, every in () if plan.has_targets else outputs.writers.values():
+            simulation.observe(writer, every)
+        return simulation, None
     if plan.trajectory is None:
         facts["the number of the last [[stage]]"] = len(case.stages)
         simulation, steps = _up_to_last_stage(
@@ -90,6 +96,7 @@ def _source(case: Case, plan: Coarsening, outputs: Outputs, job: str) -> tuple[S
         plan.trajectory,
         system=system.topology() if system.is_given else None,
         units=case.units,
+        file_units=plan.file_units,
         masses=system.masses,
         dimensions=system.dimensions,
         special=system.special,
@@ -127,15 +134,18 @@ def run_case(case: Case, options: Options) -> Simulation:
 
 def coarsen_case(case: Case, options: Options) -> CoarseGrained:
     plan, outputs = _plan_and_outputs(case, options, "coarsen")
-    if not (case.stages or plan.trajectory or plan.has_targets):
-        raise plan.table.error("there is nothing to sample. Add a [[stage]], or name a file as coarsen.trajectory.")
+    temperature = plan.temperature or (None if case.stages or plan.trajectory else case.system.temperature)
+    if not (case.stages or plan.trajectory or plan.has_targets or (case.forces and temperature)):
+        raise plan.table.error(
+            "there is nothing to sample. Give a [[force]] and a temperature, add a [[stage]], or name a file as "
+            "coarsen.trajectory."
+        )
     outputs.checkpoint.at_end = True  # a stop in the run of the model needs the finished fit
     others = [checkpoint_beside(outputs.checkpoint, job) for job in JOBS]
     results = case.comm.on_root(lambda: result_files(options.out))
     outputs.claim([*(path for each in others for path in (each.previous, each.path)), *results])
-    for key, choice in (("forces", "force matching for the forces"), ("dynamics", "to fit no dynamics")):
-        if key not in plan.table.values:
-            log.info("chose %s", choice)
+    if "forces" not in plan.table.values:
+        log.info("chose force matching for the forces%s", ", and to refine them" * bool(plan.refine))
     source, steps = _source(case, plan, outputs, "coarsen")
     return coarse_grain(
         source,
@@ -143,7 +153,8 @@ def coarsen_case(case: Case, options: Options) -> CoarseGrained:
         plan.fit,
         steps=steps,
         every=plan.every,
-        temperature=plan.temperature,
+        temperature=temperature,
+        refine=plan.refine,
         dynamics=plan.dynamics,
         check=plan.check,
         seed=case.seed,
@@ -165,5 +176,6 @@ def map_case(case: Case, options: Options) -> TrajectoryWriter:
         return writer
     source, steps = _source(case, plan, outputs, "map")
     every = plan.every or (outputs.writers["trajectory"][1] if "trajectory" in outputs.writers else None)
-    sample(source, writer, plan.mapping, steps, every, plan.temperature)
+    source.observe(writer, interval_for(source, steps, every, plan.temperature), mapping=plan.mapping)
+    source.run() if isinstance(source, Trajectory) else source.run(steps)
     return writer

@@ -33,6 +33,7 @@ class SystemPlan:
     def __init__(self, table: Section, units: str, seed: int, comm: Comm) -> None:
         table.allow(
             "file",
+            "file_units",
             "frame",
             "build",
             "dimensions",
@@ -47,6 +48,7 @@ class SystemPlan:
         if "file" in table.values and "build" in table.values:
             raise table.error("system has both `file` and `build`. Remove one.", "build")
         self.file = table.file("file") if "file" in table.values else None
+        self._file_units = table.get("file_units", str, None)
         self.files = [self.file] if self.file else []
         self.is_given = "file" in table.values or "build" in table.values
         self.dimensions = table.get("dimensions", int, None)
@@ -59,7 +61,7 @@ class SystemPlan:
             {name: special.get(name, list[float]) for name in special.values} if "special" in table.values else None
         )
         self._frame, self._copies = table.get("frame", int, 0), table.get("replicate", list[int], None)
-        self._temperature = table.get("temperature", float, None)
+        self.temperature = table.get("temperature", float, None)
         self._builder: Callable[..., System] | None = None
         self._arguments: dict[str, Any] = {}
         if "build" in table.values:
@@ -68,7 +70,7 @@ class SystemPlan:
         overlapping = self._builder in (build_chains, build_stars, build_clusters)
         self._push_off = table.get("push_off", bool | float, overlapping)
         with table.blamed():
-            not_negative("temperature", self._temperature or 0.0)
+            not_negative("temperature", self.temperature or 0.0)
             positive("push_off", float(self._push_off or 1.0))
 
     def _plan_builder(self, build: Section) -> None:
@@ -93,7 +95,9 @@ class SystemPlan:
         table = self._table
         if self.file:
             with table.blamed("file"):
-                return read(self.file, units=self._units, frame=self._frame, comm=self._comm)
+                return read(
+                    self.file, units=self._units, frame=self._frame, file_units=self._file_units, comm=self._comm
+                )
         if not self._builder:
             raise table.error('the case has no system. Add [system] with `file = "..."` or `build = { kind = ... }`.')
         with table.section("build").blamed():
@@ -132,6 +136,6 @@ class SystemPlan:
             if self._minimize:
                 steps = {} if self._minimize is True else {"steps": self._minimize}
                 log.info("minimised to a largest force of %.3g", minimize(system, forces, **steps))
-            if self._temperature is not None:
-                system.draw_velocities(self._temperature, self._seed)
+            if self.temperature is not None:
+                system.draw_velocities(self.temperature, self._seed)
         return system

@@ -38,12 +38,12 @@ def info(file: Path, as_json: bool) -> None:
     )
 
 
-def convert(source: Path, target: Path, frame: int | None, units: str | None) -> None:
+def convert(source: Path, target: Path, frame: int | None, units: str | None, file_units: str | None) -> None:
     """Convert between particle formats, at full precision."""
     require_writable_format(target)
     if source.resolve() == target.resolve():
         raise InputError(f"{target} is the file that is being read. Choose another name.")
-    reader = FrameReader(world(), source, units)
+    reader = FrameReader(world(), source, units, file_units=file_units)
     frames = reader.frames() if frame is None else iter([read_frame(reader, frame)])
     first = next(frames)
     with Progress(source.name, 0.0, 1.0) as progress:

@@ -16,6 +16,7 @@ from hpccg.errors import HpccgError, InputError
 from hpccg.forces.memory import TIME_UNITS
 from hpccg.parallel.launch import fail, launched_rank, world
 from hpccg.parallel.messages import show_messages
+from hpccg.system.units import STORED_UNITS
 from hpccg.version import __version__
 
 EXIT_STATUS = "Exit status: 0 done; 2 bad input; 1 a failed run; 75 stopped early with a checkpoint."
@@ -118,6 +119,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     sub.add_argument("--frame", type=int, metavar="N", help="only this frame, counted from 0, or from -1 at the end")
     sub.add_argument("--units", choices=["lj", "real"], help="the units of a file that does not say")
+    sub.add_argument("--file-units", choices=list(STORED_UNITS), help="the same, for one to be converted to real units")
 
     add_json(command("doctor", installation.doctor))
     return parser

@@ -11,7 +11,7 @@ from hpccg.coarsen.dynamics import Friction
 from hpccg.coarsen.motion import Motion
 from hpccg.coarsen.sampling import Structure
 from hpccg.dynamics.thermostats import Langevin, Thermostat
-from hpccg.errors import positive, whole
+from hpccg.errors import InputError, positive, whole
 from hpccg.fit.model import FittedTable, Model
 from hpccg.io.checkpoint import Checkpoint
 from hpccg.observe.base import Observer
@@ -22,7 +22,8 @@ from hpccg.system.system import System
 DISCARDED = 0.2  # of the run, while the sites forget the fine system
 STEPS_PER_SAMPLE = 20
 STEPS_PER_TAU = 200
-FEWEST_PAIRS = 100  # in a bin of an RDF, or it is only noise
+FEWEST_PAIRS, AMPLE_PAIRS = 100, 10_000  # in a bin of an RDF: below the first it is only noise
+MOST_FRAMES = 8000
 
 
 @dataclass(frozen=True)
@@ -33,17 +34,32 @@ class Check:
         steps: the length of the run, of which the first fifth is discarded. 0 skips it.
         dt: its time step. By default, from the stiffest force in the model.
         cutoff: the range of the RDFs. By default 1.25 times that of the forces, and less than half the box.
+        held_out: the last share of the fine run, which no fit sees and the model is judged by. By default 0.45 if the
+            forces are refined or the dynamics is "auto", and else 0.
     """
 
     steps: int = 20_000
     dt: float | None = None
     cutoff: float | None = None
+    held_out: float | None = None
 
     def __post_init__(self) -> None:
+        if not 0 <= (self.held_out or 0) <= 0.9:
+            raise InputError(f"held_out must be a share from 0 to 0.9, not {self.held_out}")
         whole("steps", self.steps, 0)
         for name in ("dt", "cutoff"):
             if getattr(self, name) is not None:
                 positive(name, getattr(self, name))
+
+
+@dataclass
+class Measured:
+    """On the fine system or on a model. `cost` is the seconds for a unit of its time."""
+
+    structure: Any
+    pressure: MeanPressure
+    motion: Motion | None = None
+    cost: float | None = None
 
 
 def safe_time_step(model: Model, sites: System, temperature: float) -> float:
@@ -82,7 +98,7 @@ def run_model(
     steps: int,
     seed: int,
     checkpoint: Checkpoint | None,
-) -> tuple[Motion | None, MeanPressure]:
+) -> Measured:
     """Refine the `friction`, if any, and measure the model as the fine system was. Collective."""
     if checkpoint:
         checkpoint.facts |= {
@@ -111,12 +127,15 @@ def run_model(
         friction.refine(simulation, steps)
         sampler = friction.sampler_for(dt)
         sampler.watch(simulation)
-    every = min(max(steps // 100, 1), STEPS_PER_SAMPLE)
+    every = max(
+        min(max(steps // 100, 1), STEPS_PER_SAMPLE), steps // MOST_FRAMES * bool(friction and friction.is_candidate)
+    )
     simulation.observe(structure, every)
     pressure = simulation.observe(MeanPressure(), every)
     simulation.label = "running the model"
+    simulation.cost()
     simulation.run(steps)
-    return sampler.result(simulation) if sampler else None, pressure
+    return Measured(structure, pressure, sampler.result(simulation) if sampler else None, simulation.cost())
 
 
 def curves_of(fine: Structure, coarse: Structure | None) -> dict[tuple[str, Any], dict[str, Any]]:
@@ -127,9 +146,13 @@ def curves_of(fine: Structure, coarse: Structure | None) -> dict[tuple[str, Any]
         g, error = np.stack([run.rdf.result(a, b) for run in runs.values()], axis=1)
         if not ideal.any():
             continue
-        enough = min(FEWEST_PAIRS, ideal.min(axis=0).max() / 4)
+        most = ideal.min(axis=0).max()
+        enough = max(min(FEWEST_PAIRS, most / 4), min(AMPLE_PAIRS, most / 100))
         first = int(
-            np.argmax((ideal.min(axis=0) >= enough) | ((g * ideal).max(axis=0) >= FEWEST_PAIRS) & (g.max(axis=0) > 1))
+            np.argmax(
+                (ideal.min(axis=0) >= enough)
+                | ((g * ideal).max(axis=0) >= max(FEWEST_PAIRS, enough)) & (g.max(axis=0) > 1)
+            )
         )
         r, g, error = fine.rdf.r[first:], g[:, first:], error[:, first:]
         found["pairs", (a, b)] = _curves(r, dict(zip(runs, zip(g, error, strict=True), strict=True)))

@@ -18,6 +18,7 @@ from hpccg.simulation import Simulation
 from hpccg.system.system import System
 
 FEWEST_WINDOWS = 10  # the length of a run of the model, in longest lags
+SITE_WINDOWS = 20_000  # of a candidate's run, which gives the diffusion to 1.5%, unless the fine run is far shorter
 DIFFUSION_TOLERANCE = 0.1
 STEEPEST_CORRECTION = 2.5  # the power of the ratio of diffusions by which a friction may change in a round
 
@@ -28,11 +29,11 @@ class Dynamics:
 
     Args:
         method: "gle" for a memory kernel, "langevin" for a plain friction, "dpd" for friction between pairs,
-            "non-markovian-dpd" for that with memory, or "none".
+            "non-markovian-dpd" for that with memory, "auto" for the simplest of them that matches, or "none".
         every: steps between samples of the velocities. By default, from the size of the sites' forces.
         length: the longest time lag. By default 500 samples, or a tenth of all.
         terms: the oscillators in each kernel. By default, from the data.
-        rounds: how often at most the model is run to refine the friction. By default 4, and 0 for "dpd".
+        rounds: how often at most the model is run to refine the friction. By default 4; 0 for "dpd", and 6 for "auto".
         dt: the time step, for a trajectory whose frames have steps but no times.
         plateau: for "dpd", where the integral of the force correlation is read. By default, where it levels off.
         cutoff: the range of a pair friction that comes from its memory. By default 1.6 mean distances between sites.
@@ -48,9 +49,11 @@ class Dynamics:
     cutoff: float | None = None
 
     def __post_init__(self) -> None:
-        one_of("method", self.method, ("none", "langevin", "gle", "dpd", "non-markovian-dpd"))
+        one_of("method", self.method, ("none", "langevin", "gle", "dpd", "non-markovian-dpd", "auto"))
         object.__setattr__(
-            self, "rounds", 4 * (self.method != "dpd") if self.rounds is None else whole("rounds", self.rounds, 0)
+            self,
+            "rounds",
+            {"dpd": 0, "auto": 6}.get(self.method, 4) if self.rounds is None else whole("rounds", self.rounds, 0),
         )
         for name, checked in (
             ("every", whole),
@@ -62,10 +65,6 @@ class Dynamics:
         ):
             if getattr(self, name) is not None:
                 checked(name, getattr(self, name))
-
-    @property
-    def is_pairwise(self) -> bool:
-        return self.method.endswith("dpd")
 
 
 class Friction:
@@ -84,7 +83,7 @@ class Friction:
                 )
         self._frictions = {name: speeds[name] / diffusion for name, (diffusion, _) in fine.diffusion.items()}
         self._terms: dict[str, Any] = {}
-        self.rounds = 0
+        self.method, self.rounds, self.is_candidate = settings.method, 0, False
 
     def _shape(self, motion: Motion, name: str) -> Any:
         """The VACF over its first value, at the fine system's lags."""
@@ -115,7 +114,13 @@ class Friction:
         return MotionSampler(every, max(round(self.fine.time[-1] / (every * dt)), 8))
 
     def steps_for(self, dt: float, steps: int) -> int:
-        return max(steps, math.ceil(FEWEST_WINDOWS * self.fine.time[-1] / dt))
+        windows = self.is_candidate * min(SITE_WINDOWS / min(self.fine.members.values()), 1.5 * self.fine.windows)
+        return max(steps, math.ceil(max(windows, FEWEST_WINDOWS) * self.fine.time[-1] / dt))
+
+    def vacf_error(self, coarse: Motion, name: str) -> float:
+        """In the L2 norm."""
+        shape = self._shape(self.fine, name)
+        return float(np.linalg.norm(self._shape(coarse, name) - shape) / np.linalg.norm(shape))
 
     def _corrected(self, coarse: Motion, powers: dict[str, float]) -> list[dict[str, Any]]:
         """The next `_frictions` and `_terms`."""
@@ -189,7 +194,7 @@ class Friction:
                 "diffusion_from_vacf": beside(lambda motion, name=name: motion.diffusion_from_vacf[name]),
                 "vacf": beside(lambda motion, name=name: motion.vacf[name])
                 | {"time": time, "coarse_time": coarse and coarse.time},
-                "vacf_error": coarse and np.linalg.norm(self._shape(coarse, name) - shape) / np.linalg.norm(shape),
+                "vacf_error": coarse and self.vacf_error(coarse, name),
                 "kernel": {
                     "time": time,
                     "fine": invert(shape, None, None, "first", "tikhonov", None) / self.fine.interval**2,

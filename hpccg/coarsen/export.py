@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from hpccg.coarsen.export_known import with_known_in_tables
 from hpccg.coarsen.export_lammps import Names, lammps_files
 from hpccg.dynamics.gle import GLE
 from hpccg.dynamics.path_integral import PathIntegral
@@ -15,6 +16,7 @@ from hpccg.forces.memory_friction import MemoryFriction
 from hpccg.forces.table import Table
 from hpccg.io.files import toml_text, write_text, writing
 from hpccg.io.friction_file import friction_text
+from hpccg.io.gromacs_table import gromacs_text, votca_text
 from hpccg.io.kernel_file import kernel_text
 from hpccg.io.lammps_data import write_data
 from hpccg.io.lammps_table import table_text
@@ -29,6 +31,7 @@ UNFITTED = "# The thermostat only samples this model's structure: the dynamics i
 def model_files(folder: Path) -> list[Path]:
     """The files of a model that are in `folder`."""
     tables = [f"{family[:-1]}-*.table" for family in ("pairs", *TERM_TABLES, "knowns", "frictions")]
+    tables += ["summed-*.table", "votca/*.pot", "gromacs/table_*.xvg"]
     return [
         path
         for pattern in (
@@ -126,6 +129,17 @@ class _Export:
                 log.warning("a case file cannot name your force %s, so the written model lacks it", force.label())
         return forces + [self._known(k, force) for k, force in enumerate(model.known, start=1) if force.kind]
 
+    def add_for_others(self, model: Model, prefix: str) -> None:
+        """The tables of VOTCA and GROMACS; and with a `prefix`, those of LAMMPS where they differ from ours."""
+        safe, units = self.names["atoms"].safe, self.sites.units.name
+        for (a, b), table in model.pairs.items():
+            self._table(table, f"{prefix}pair", f"{safe[a]}-{safe[b]}", "pairs")
+            self.texts[f"votca/{safe[a]}-{safe[b]}.pot"] = votca_text(table, units)
+            self.texts[f"gromacs/table_{safe[a]}_{safe[b]}.xvg"] = gromacs_text(table, units)
+        for family, tables in model.terms.items():
+            for name, table in tables.items():
+                self._table(table, prefix + family[:-1], self.names[family].safe[name], family)
+
     def thermostat(self, thermostat: Langevin | GLE) -> tuple[dict[str, Any], list[float]]:
         """Its table, and the time of each type's friction."""
         sites, types, table = (
@@ -175,7 +189,10 @@ def export_model(
         "output": {"thermo": {"file": "thermo.csv", "every": 100}},
     }
     export.texts["case.toml"] = note + toml_text(case)
-    export.texts |= lammps_files(model, sites, export.names, dt, thermostat, times, seed, STEPS)
+    summed = with_known_in_tables(model, sites)
+    prefix = "summed-" * (len(summed.known) < len(model.known))
+    export.add_for_others(summed, prefix)
+    export.texts |= lammps_files(summed, sites, export.names, dt, thermostat, times, seed, STEPS, prefix)
     export.texts["in.lammps"] = note + export.texts["in.lammps"]
 
     def write_all() -> None:

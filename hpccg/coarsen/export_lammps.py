@@ -16,6 +16,7 @@ from hpccg.forces.field import default_skin
 from hpccg.forces.friction import PairFriction
 from hpccg.io.lammps_data import are_labels, atom_style, type_numbers
 from hpccg.io.text import format_rows
+from hpccg.parallel.messages import log
 from hpccg.system.system import System
 
 EAM_POINTS = 5000
@@ -29,7 +30,9 @@ class Names:
         self.number = dict(zip(names, type_numbers(names), strict=True))
         self.in_data = {name: name if are_labels(names) else str(self.number[name]) for name in names}
         self.safe = {
-            name: name if re.fullmatch(r"[\w.+-]+", name) else re.sub(r"\W", "_", name) + f"_{self.number[name]}"
+            name: name
+            if re.fullmatch(r"[\w.+-]+", name, re.ASCII)
+            else re.sub(r"(?a)\W", "_", name) + f"_{self.number[name]}"
             for name in names
         }
 
@@ -93,7 +96,7 @@ def _embedded_atoms(force: LocalDensity, sites: System, types: Names) -> str:
     return text + "0\n" * (EAM_POINTS * len(names) * (len(names) + 1) // 2)
 
 
-def _pairs(model: Model, sites: System, types: Names, coulomb: Coulomb | None, seed: int) -> list[str]:
+def _pairs(model: Model, sites: System, types: Names, coulomb: Coulomb | None, seed: int, prefix: str) -> list[str]:
     overlays = [_friction(force.markovian(sites), types, seed) for force in model.friction]  # type: ignore[attr-defined]
     elements = " ".join(f"T{k + 1}" for k in range(len(_elements(types))))
     for style, file, term in (
@@ -107,18 +110,22 @@ def _pairs(model: Model, sites: System, types: Names, coulomb: Coulomb | None, s
     lines = []
     for a, b in model.pairs:
         keyword, numbers = f"{types.safe[a]}-{types.safe[b]}", sorted((types.number[a], types.number[b]))
-        lines.append((f"{numbers[0]} {numbers[1]}", f"{'table ' * bool(overlays)}pair-{keyword}.table {keyword}"))
+        lines.append(
+            (f"{numbers[0]} {numbers[1]}", f"{'table ' * bool(overlays)}{prefix}pair-{keyword}.table {keyword}")
+        )
     styles = ["hybrid/overlay"] * bool(overlays) + [f"table spline {POINTS}", *(style for style, _ in overlays)]
     coefficients = _coefficients("pair_coeff", "* *", lines, types.has_gaps)
     return [f"pair_style {' '.join(styles)}", *coefficients, *(line for _, each in overlays for line in each)]
 
 
-def _terms(model: Model, names: dict[str, Names]) -> list[str]:
+def _terms(model: Model, names: dict[str, Names], prefix: str) -> list[str]:
     lines = []
     for family, tables in model.terms.items():
         term, own = family[:-1], names[family]
         if family != "impropers":
-            sources = [(str(own.number[name]), f"{term}-{own.safe[name]}.table {own.safe[name]}") for name in tables]
+            sources = [
+                (str(own.number[name]), f"{prefix}{term}-{own.safe[name]}.table {own.safe[name]}") for name in tables
+            ]
             has_gaps = own.has_gaps or len(tables) < len(own.number)
             lines += [f"{term}_style table spline {POINTS}", *_coefficients(f"{term}_coeff", "*", sources, has_gaps)]
     if model.rigid:
@@ -138,6 +145,7 @@ def lammps_files(
     times: list[float],
     seed: int,
     steps: int,
+    prefix: str,
 ) -> dict[str, str]:
     """The input, and the files that it alone reads. `times` are those of each type's friction. Collective."""
     seed = seed % 900_000_000 or 1
@@ -154,6 +162,8 @@ def lammps_files(
     left_out += ["the exact pair friction. Power laws with no memory stand in, so the dynamics differs"] * bool(
         model.friction
     )
+    for what in left_out:
+        log.info("in.lammps leaves out %s", what)
     lines = [
         "# A coarse-grained model. Run it in this folder: lmp -in in.lammps",
         *(f"# LEFT OUT: {what}." for what in left_out),
@@ -161,7 +171,12 @@ def lammps_files(
     lines += [f"units {sites.units.name}", f"dimension {sites.box.dimensions}", f"atom_style {atom_style(sites)}"]
     if sites.term_types:
         lines.append("special_bonds lj {} {} {} coul {} {} {}".format(*sites.special["lj"], *sites.special["coulomb"]))
-    lines += ["read_data system.data", "", *_pairs(model, sites, names["atoms"], coulomb, seed), *_terms(model, names)]
+    lines += [
+        "read_data system.data",
+        "",
+        *_pairs(model, sites, names["atoms"], coulomb, seed, prefix),
+        *_terms(model, names, prefix),
+    ]
     cutoff = max(float(table.r[-1]) for table in model.pairs.values())
     skin = float(f"{default_skin(sites, cutoff):.2g}")
     if "bonds" in model.terms:

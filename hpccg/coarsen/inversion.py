@@ -1,6 +1,7 @@
 """The loop of Boltzmann inversion: one simulation, whose tables change between its runs."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from hpccg.fit.boltzmann import BoltzmannInversion
 from hpccg.fit.distributions import Histograms
 from hpccg.fit.indirect import indirect_change
 from hpccg.fit.model import Model
+from hpccg.fit.refinement import corrected
 from hpccg.forces.base import fingerprint
 from hpccg.io.checkpoint import Checkpoint
 from hpccg.observe.pressure import MeanPressure
@@ -34,13 +36,23 @@ class _IterationPressure(MeanPressure):
 
 
 class Inversion:
-    """Every method is collective. `pressure` is the one to reach, if any."""
+    """Every method is collective. `pressure` is the one to reach, if any, and `base` a model to correct."""
 
-    def __init__(self, fit: BoltzmannInversion, sites: System, temperature: float, pressure: float | None) -> None:
+    def __init__(
+        self,
+        fit: BoltzmannInversion,
+        sites: System,
+        temperature: float,
+        pressure: float | None,
+        base: Model | None = None,
+    ) -> None:
         self._fit, self._sites, self._temperature, self._pressure = fit, sites, temperature, pressure
         self._densities = sites.type_counts() / sites.box.volume
         self._kt = sites.units.boltzmann * temperature
         self._potentials = fit.potentials(sites, self._kt)
+        self._base = base
+        for each in self._potentials if base else ():
+            each.energy = 0 * each.energy
         self._damping = fit.damping or (0.5 if len(self._potentials) > 1 and fit.update == "plain" else 1.0)
         self.dt = fit.dt or safe_time_step(self.model(), sites, temperature)
         self._history: list[dict[str, Any]] = []
@@ -49,11 +61,11 @@ class Inversion:
         self._setback: str | None = None
 
     def model(self) -> Model:
-        model = Model(explained=math.nan)
+        base = self._base or Model(explained=math.nan)
+        model = replace(base, pairs=dict(base.pairs), terms={family: dict(each) for family, each in base.terms.items()})
         for each in self._potentials:
-            (model.pairs if each.family == "pairs" else model.terms.setdefault(each.family, {}))[each.name] = (
-                each.table()
-            )
+            tables: Any = model.pairs if each.family == "pairs" else model.terms.setdefault(each.family, {})
+            tables[each.name] = corrected(tables[each.name], each) if self._base else each.table()
         return model
 
     def _binned(self, histograms: Histograms, which: int = 0) -> list[NDArray]:
@@ -131,6 +143,7 @@ class Inversion:
             targets = fingerprint(*(each.target for each in self._potentials))
             checkpoint.facts = fit.facts() | {
                 "sampled": targets,
+                **({"base": self._base.fingerprint()} if self._base else {}),
                 "seed": seed,
                 "temperature": self._temperature,
                 "goal": self._pressure,
@@ -189,12 +202,13 @@ class Inversion:
             "kept": self._best[1] if self._setback else len(self._history),
             "tolerance": self._fit.tolerance,
             "pressure": self._pressure,
+            "steps": self._fit.steps,
         }
 
     def warnings(self) -> list[str]:
         worst = max(self._history[-1]["errors"].values()) if self._history else 0.0
         late = f"ibi ended at an error of {worst:.3g}. Raise `iterations`, or `steps` if the error no longer falls."
-        return [self._setback] if self._setback else [late] * (worst > 3 * self._fit.tolerance)
+        return [self._setback] if self._setback else [late] * (worst > 3 * self._fit.tolerance and not self._base)
 
     def beside_targets(self, histograms: Histograms | None) -> dict[tuple[str, Any], dict[str, Any]]:
         """The targets, and what a run of the model gave, as curves for the report."""

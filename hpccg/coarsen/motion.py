@@ -32,6 +32,7 @@ class Motion:
     diffusion_from_vacf: dict[str, tuple[float, float]]
     early_diffusion: dict[str, tuple[float, float]]  # over the second quarter of the lags
     viscosity: tuple[Any, Any]
+    windows: float  # the length of the run over the longest lag
 
     @property
     def interval(self) -> float:
@@ -45,7 +46,7 @@ class Motion:
 
 class MotionSampler:
     def __init__(self, every: int, lags: int, dt: float | None = None) -> None:
-        self.every, self.lags, self._stress = every, lags, StressCorrelation(lags)
+        self.every, self.lags, self.dt, self._stress = every, lags, dt, StressCorrelation(lags)
         self._correlations = Correlations(lags, most=MOST_SITES, dt=dt)
 
     def watch(self, source: Stream, mapping: Mapping | None = None, with_stress: bool = True) -> None:
@@ -68,10 +69,11 @@ class MotionSampler:
             {name: found.diffusion(name, "vacf") for name in members},
             {name: found.diffusion(name, until=0.5 * found.time[-1]) for name in members},
             self._stress.viscosity() if self._stress.sums else (None, None),
+            found.sums["seen"] / self.lags,
         )
 
 
-def _steps_to_resolve_rattling(simulation: Simulation, mapping: Mapping) -> int:
+def steps_to_resolve_rattling(simulation: Simulation, mapping: Mapping) -> int:
     """From K(0) = <a²> / <v²>, of the type for which that is largest."""
     if any(force.with_velocities for force in simulation.forces):  # their noise is new at every step
         return 1
@@ -103,7 +105,7 @@ def fine_sampler(
 
     def choose() -> list[int]:
         if isinstance(source, Simulation):
-            chosen = every or _steps_to_resolve_rattling(source, mapping)
+            chosen = every or steps_to_resolve_rattling(source, mapping)
             frames, interval = (steps or 0) // chosen, chosen * (source.dt or 0.0)
         else:
             chosen, (frames, interval) = every or 1, source.cadence(every or 1, dt)

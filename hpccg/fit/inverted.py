@@ -39,7 +39,7 @@ class Inverted:
     ) -> None:
         self.family, self.name, self._kt = family, name, kt
         self.label = f"{family[:-1]} {'-'.join(name) if family == 'pairs' else name}"
-        self.edges, self._periodic = _edges(family, target, cutoff, spacing), family in ("dihedrals", "impropers")
+        self.edges, self.is_periodic = _edges(family, target, cutoff, spacing), family in ("dihedrals", "impropers")
         self.target, self.centres = target.on(self.edges), 0.5 * (self.edges[1:] + self.edges[:-1])
         self.scale, self._step = 1.0 if family == "pairs" else self.target.max(), self.edges[-1] - self.edges[-2]
         sampled = self.target > FLOOR * self.scale
@@ -48,7 +48,7 @@ class Inverted:
         if family == "pairs":  # from the last gap before the bulk, to the cutoff
             gaps = np.flatnonzero(~sampled[: np.argmax(sampled & (self.target > 0.2))])
             first, last = gaps.max(initial=0) + 1, len(sampled) - 1
-        self._nodes = slice(None) if self._periodic else slice(first, last + 1)
+        self._nodes = slice(None) if self.is_periodic else slice(first, last + 1)
         self.x = self.centres[self._nodes]
         if len(self.x) < 3 or not sampled.any():
             raise InputError(
@@ -70,7 +70,7 @@ class Inverted:
             -LARGEST_STEP, LARGEST_STEP
         )
         # Bins hardly answer to a zigzag, which the noise would then build up. The fixed point is the same.
-        smooth = np.convolve(np.pad(change, 1, "wrap" if self._periodic else "edge"), [0.15, 0.7, 0.15], "valid")
+        smooth = np.convolve(np.pad(change, 1, "wrap" if self.is_periodic else "edge"), [0.15, 0.7, 0.15], "valid")
         self.energy = self.energy + damping * self._kt * smooth
 
     def _wall(self, side: int) -> tuple[float, float]:
@@ -86,7 +86,7 @@ class Inverted:
         from scipy.interpolate import CubicSpline
 
         x, end = self.x, self.x[-1] if self.family == "pairs" else self.edges[-1]
-        if self._periodic:
+        if self.is_periodic:
             curve = CubicSpline(np.append(x, x[0] + end), np.append(self.energy, self.energy[0]), bc_type="periodic")
             table = tabulate(self.label, end, self._step, lambda r: -curve(r, 1), from_zero=True)
         else:

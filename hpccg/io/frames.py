@@ -36,6 +36,7 @@ class Header:
     coefficients: dict[str, dict[str, Any]] = field(default_factory=dict)
     special: dict[str, list[float]] | None = None
     images_known: bool = True
+    is_often_ase: bool = False
     hbar: float | None = None
     share: float = 0.0  # how far into the file this frame is, from 0 to 1
 

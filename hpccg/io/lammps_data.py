@@ -23,6 +23,7 @@ _STYLES = {
     "full": ["id", "molecule", "type", "charge"],
     **{style: ["id", "molecule", "type"] for style in ("bond", "angle", "molecular")},
 }
+_OTHER_STYLES = "sphere ellipsoid dipole hybrid body template electron spin sph dpd peri line tri"
 _KINDS = {"id": int, "molecule": int, "type": NAME, "charge": float}
 _FAMILIES = ("atom", "bond", "angle", "dihedral", "improper")
 _COEFFICIENT_FAMILIES = {
@@ -176,21 +177,7 @@ class _DataReader:
         return "molecular" if third_is_type or self.header.term_types else "charge"
 
     def _atoms(self, style: str) -> Chunks:
-        if style not in _STYLES and style in (
-            "sphere",
-            "ellipsoid",
-            "dipole",
-            "hybrid",
-            "body",
-            "template",
-            "electron",
-            "spin",
-            "sph",
-            "dpd",
-            "peri",
-            "line",
-            "tri",
-        ):
+        if style in _OTHER_STYLES.split():
             raise self.lines.error(
                 f"the atom style {style!r} is not read. Write the file in one of: {', '.join(_STYLES)}."
             )
@@ -233,7 +220,8 @@ def type_numbers(names: list[str]) -> list[int]:
 
 
 def are_labels(names: list[str]) -> bool:
-    return all(_LABEL.fullmatch(name) for name in names)
+    """LAMMPS takes ASCII alone, and gives a meaning to quotes and to $."""
+    return all(_LABEL.fullmatch(name) and re.fullmatch(r"[!%-~]+", name) for name in names)
 
 
 def atom_style(system: System) -> str:

@@ -55,7 +55,7 @@ def _read_header(lines: Lines, line: str) -> tuple[Header, list[str]]:
         elif title == "TIME":
             values["time"] = lines.numbers(words(title), "the TIME", float, 1)[0]
         elif title == "UNITS":
-            values["units"] = words(title)[0]
+            values["units"] = words(title)[0].lower()
         elif title.startswith("BOX BOUNDS") and "ABC" not in title:
             tilted = "XY" in title
             bounds = np.array([lines.numbers(words("the box"), "box bounds", float, 2 + tilted) for _ in range(3)])
@@ -68,7 +68,8 @@ def _read_header(lines: Lines, line: str) -> tuple[Header, list[str]]:
         item = words("the atoms of a frame")
     if "box" not in values or values.get("count", -1) < 0:  # type: ignore[operator]
         raise lines.error("the frame lacks its BOX BOUNDS or NUMBER OF ATOMS")
-    return Header(**values, has_ids="id" in item), item[2:]  # type: ignore[arg-type]
+    names = [name.lower() for name in item[2:]]
+    return Header(**values, has_ids="id" in names), names  # type: ignore[arg-type]
 
 
 def _overhang(tilt: np.ndarray) -> np.ndarray:

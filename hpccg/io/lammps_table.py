@@ -1,5 +1,6 @@
 """Pair and bond tables in the format of LAMMPS."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,32 @@ from hpccg.forces.table import Table
 from hpccg.io.files import PathLike, write_text
 from hpccg.io.text import Lines, format_rows, shown
 from hpccg.parallel.launch import as_comm
+from hpccg.system.units import STORED_UNITS
 
 _OPTIONS = {"N": 1, "R": 2, "RSQ": 2, "BITMAP": 2, "FPRIME": 2, "FP": 2, "EQ": 1, "DEGREES": 0, "RADIANS": 0, "NOF": 0}
 
 
-def read_table(file: PathLike, keyword: str | None = None, *, periodic: bool = False, comm: Any = None) -> Table:
+def read_table(
+    file: PathLike, keyword: str | None = None, *, periodic: bool = False, units: str | None = None, comm: Any = None
+) -> Table:
     """The section `keyword` of a LAMMPS table. A file with one section needs no keyword. Collective.
 
-    A table of dihedrals is `periodic`, and comes back from 0 to 360 degrees.
+    A table of dihedrals is `periodic`, and comes back from 0 to 360 degrees. If the file's first line says its
+    UNITS, it is converted to `units`, or refused.
     """
-    return as_comm(comm).on_root(lambda: _read(Path(file), keyword, periodic))
+    return as_comm(comm).on_root(lambda: _in_units(_read(Path(file), keyword, periodic), Path(file), units))
+
+
+def _in_units(table: Table, path: Path, units: str | None) -> Table:
+    with Lines(path) as lines:
+        stated = re.search(r"UNITS:\s*(\w+)", "".join(lines.take(1)))
+    if not stated or units in (None, stated[1]):
+        return table
+    if (stated[1], units) != ("metal", "real"):
+        raise InputError(f"{path} says that it is in {stated[1]} units, not in {units}. Convert it, or change `units`.")
+    factor = STORED_UNITS["metal"]["energy"]
+    slopes = None if table._force_slopes is None else [factor * slope for slope in table._force_slopes]
+    return Table(table.r, factor * table.energy, factor * table.force, slopes, table.name)
 
 
 def _read(path: Path, keyword: str | None, periodic: bool) -> Table:
@@ -56,8 +73,6 @@ def _section(lines: Lines, name: str, parse: bool, periodic: bool) -> Table | No
     parts = [rows.parse(layout) for rows in lines.rows(points, f"points of {name}") if parse]
     if not parse:
         return None
-    if "BITMAP" in options:
-        raise lines.error(f"{name} is a BITMAP table, which is not read. Write it with R or RSQ spacing.")
     r, energy, *forces = (np.concatenate([part[column] for part in parts]) for column, _ in layout[1:])
     label = f"the table {name} in {lines.path}"
     if periodic:
@@ -65,7 +80,10 @@ def _section(lines: Lines, name: str, parse: bool, periodic: bool) -> Table | No
     if not forces:
         raise lines.error(f"{name} has no forces (NOF), which only a table of dihedrals may lack")
     force = forces[0]
-    if "R" in options or "RSQ" in options:  # as in LAMMPS, these override the listed distances
+    if "BITMAP" in options:  # its rows are in the order of the bits of r²
+        r, order = np.unique(r, return_index=True)
+        energy, force = energy[order], force[order]
+    elif "R" in options or "RSQ" in options:  # as in LAMMPS, these override the listed distances
         low, high = options.get("R") or options["RSQ"]
         r = np.linspace(low, high, points) if "R" in options else np.sqrt(np.linspace(low * low, high * high, points))
     return Table(r, energy, force, options.get("FPRIME") or options.get("FP"), label)

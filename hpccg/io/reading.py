@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hpccg.errors import InputError, whole
-from hpccg.io import checkpoint_file, h5md_reader, hdf5, lammps_data, lammps_dump, trr, xyz
+from hpccg.errors import InputError, one_of, whole
+from hpccg.io import checkpoint_file, gro, h5md_reader, hdf5, lammps_data, lammps_dump, library, trr, xyz
 from hpccg.io.files import PathLike
 from hpccg.io.frames import Body, Frames, Header
 from hpccg.io.text import COMPRESSORS, CutShortError, Lines, open_bytes
@@ -20,10 +20,9 @@ from hpccg.system.box import Box
 from hpccg.system.limits import most_particles
 from hpccg.system.system import System, index_names
 from hpccg.system.topology import term_rows
-from hpccg.system.units import units_named
+from hpccg.system.units import STORED_UNITS, units_named
 
-_UNREAD = (".gro", ".pdb", ".xtc", ".dcd", ".gsd", ".tpr", ".top")
-READ_FORMATS = "LAMMPS data files and dumps, GROMACS TRR, XYZ with a cell, H5MD and checkpoints"
+READ_FORMATS = "LAMMPS data files and dumps, XYZ with a cell, GRO, PDB, TRR, XTC, TPR, DCD, GSD, H5MD and checkpoints"
 
 
 def format_suffix(path: Path) -> str:
@@ -41,12 +40,13 @@ def _reader_for(path: Path) -> Callable[[Path], Frames]:
         return checkpoint_file.read_frames if checkpoint_file.is_checkpoint(path) else h5md_reader.read_frames
     if head[:4] == trr.MAGIC.to_bytes(4, "big") or format_suffix(path) == ".trr":
         return trr.read_frames
-    if format_suffix(path) in (*_UNREAD, ".h5md", ".h5"):
-        problem = (
-            f"{format_suffix(path)} files are not read"
-            if format_suffix(path) in _UNREAD
-            else "it is not an HDF5 file, or is damaged"
-        )
+    suffix = format_suffix(path)
+    if suffix in library.LENGTH_UNITS:
+        return lambda path: library.read_frames(path, suffix)
+    if suffix == ".gro":
+        return gro.read_frames
+    if suffix in (".top", ".itp", ".psf", ".nc", ".h5md", ".h5"):
+        problem = "it is not an HDF5 file, or is damaged" if "h5" in suffix else f"{suffix} files are not read"
         raise InputError(f"{path}: {problem}. The formats read are {READ_FORMATS}.")
     with Lines(path) as lines:
         first = (lines.next_content() or "").strip()
@@ -64,9 +64,14 @@ class FrameReader:
         units: the unit system to give frames in. A file with units of its own is converted to it, or refused. With
             None, the file's own; or "lj" if it has none.
         convert: with False, numbers stay as they are in the file.
+        file_units: those of a file that does not say.
     """
 
-    def __init__(self, comm: Comm, path: Path, units: str | None = None, convert: bool = True) -> None:
+    def __init__(
+        self, comm: Comm, path: Path, units: str | None = None, convert: bool = True, file_units: str | None = None
+    ) -> None:
+        self._file_units = file_units and one_of("file_units", file_units, STORED_UNITS)
+        self.may_be_empty = False
         self._comm, self.path, self._units, self._convert = comm, path, units, convert
         self._body: Body | None = None
         self._frames: Any = None
@@ -85,7 +90,7 @@ class FrameReader:
         try:
             return self._comm.on_root(action)
         except CutShortError as error:
-            if self.index < 1:
+            if self.index < 1 and not self.may_be_empty:
                 raise
             log.warning("the last frame is incomplete, and was dropped: %s", error)
             self.close()
@@ -104,11 +109,20 @@ class FrameReader:
 
         self.index += 1
         header = self._unless_cut(next_header)
-        if header is None and self.index == 0:
+        if header is None and self.index == 0 and not self.may_be_empty:
             raise InputError(f"{self.path} holds no frames")
         if header:
             self.header = header
+            self._find_units()
         return header is not None
+
+    def _find_units(self) -> None:
+        header, stated = self.header, self._file_units
+        if stated and header.units and (header.scale or STORED_UNITS.get(header.units)) != STORED_UNITS[stated]:
+            raise InputError(f"{self.path} says its own units, which are not {stated}. Remove file_units.")
+        if self._convert and not header.scale and (header.units or stated) in STORED_UNITS.keys() - {"real"}:
+            header.scale = STORED_UNITS[header.units or stated or ""]
+        header.units = "real" if stated or (header.scale and header.units == "metal") else header.units
 
     def skip(self) -> bool:
         """Pass over this frame's rows. Returns whether they were complete."""
@@ -157,13 +171,29 @@ class FrameReader:
             units, scale = self._units or header.units or "lj", header.scale
             if header.units not in (None, "lj", "real"):
                 raise InputError(
-                    f"it is in LAMMPS {header.units} units, and only lj and real are supported. "
+                    f"it is in LAMMPS {header.units} units, and only lj, real and metal are supported. "
                     "Convert it to real units."
                 )
             if header.units not in (None, units):
                 raise InputError(
                     f"it is in {header.length_unit or header.units} units, not in {units}. "
                     f'Set units = "{header.units}".'
+                )
+            if header.coefficients and scale.get("energy", 1.0) != 1:
+                log.warning(
+                    "%s: its Coeffs are not in real units, and were left out. Give them in the case.", self.path
+                )
+                header.coefficients = {}
+            if (
+                units == "real"
+                and header.units is None
+                and header.is_often_ase
+                and self.index == 0
+                and "force" in columns
+            ):
+                log.warning(
+                    '%s has no units, so its forces are taken as kcal/mol/Å. For eV/Å, set file_units = "ase".',
+                    self.path,
                 )
         for name in columns.keys() & scale:
             columns[name] = columns[name] * scale[name]
@@ -210,15 +240,18 @@ def read_frame(reader: FrameReader, frame: int) -> System:
     return found[0]
 
 
-def read(file: PathLike, *, units: str | None = None, frame: int = 0, comm: Any = None) -> System:
+def read(
+    file: PathLike, *, units: str | None = None, frame: int = 0, file_units: str | None = None, comm: Any = None
+) -> System:
     """One frame of a particle file, as a system whose step and time are 0. Collective.
 
     Args:
         units: "lj" or "real". A file with units of its own is converted, or refused if it cannot be. By default the
             file's own, and "lj" if it has none.
         frame: counted from 0, or from -1 at the end.
+        file_units: of a file that does not say: "real", "metal", "gromacs" or "ase". By default, `units`.
         comm: an mpi4py communicator. By default, all ranks.
     """
-    system = read_frame(FrameReader(as_comm(comm), Path(file), units), frame)
+    system = read_frame(FrameReader(as_comm(comm), Path(file), units, file_units=file_units), frame)
     system.step, system.time = 0, 0.0
     return system

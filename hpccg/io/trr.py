@@ -13,11 +13,10 @@ from hpccg.errors import InputError
 from hpccg.io.frames import Body, Chunks, Frames, Header
 from hpccg.io.text import CHUNK_ROWS, CutShortError, open_bytes
 from hpccg.system.box import box_from_vectors
-from hpccg.system.units import KILOJOULES_PER_KILOCALORIE
+from hpccg.system.units import STORED_UNITS
 
 MAGIC = 1993
 _HEAD = struct.Struct(">3i12s13i")
-TO_REAL = {"position": 10.0, "velocity": 0.01, "force": 0.1 / KILOJOULES_PER_KILOCALORIE, "time": 1000.0}
 
 
 def read_frames(path: Path) -> Frames:
@@ -57,7 +56,7 @@ def read_frames(path: Path) -> Frames:
                     float(numbers[0]),
                     "real",
                     "nm",
-                    TO_REAL,
+                    STORED_UNITS["gromacs"],
                     has_ids=False,
                     types=["1"],
                     share=start / length,

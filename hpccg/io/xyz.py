@@ -29,7 +29,8 @@ _PROPERTIES = {
     "force": "forces:R:3",
 }
 _ALIASES = {"force": "force", "vel": "velocity", "velocities": "velocity", "mass": "mass", "positions": "position"}
-_COLUMNS = {text.split(":")[0]: column for column, text in _PROPERTIES.items()} | _ALIASES
+_PROPERTIES_READ = _PROPERTIES | {"momentum": "momenta:R:3"}
+_COLUMNS = {text.split(":")[0]: column for column, text in _PROPERTIES_READ.items()} | _ALIASES
 
 
 def read_frames(path: Path) -> Frames:
@@ -77,6 +78,7 @@ def _header(lines: Lines, comment: str, keys: dict[str, str], count: int, index:
         step,
         numbers("time", 1, [0.0])[0],
         units=keys.get("units") if keys.get("units") in ("lj", "real") else None,
+        is_often_ase=True,
     ), rotation
 
 
@@ -86,7 +88,7 @@ def _chunks(lines: Lines, header: Header, properties: str | None, rotation: NDAr
     found: dict[str, list[str]] = {}
     for name, _, width in fields:
         column = _COLUMNS.get(name.lower(), "")
-        expected = _PROPERTIES.get(column, "::").split(":")
+        expected = _PROPERTIES_READ.get(column, "::").split(":")
         names = [f"{name}{k + 1}" for k in range(int(width))]
         used = expected[2] == width and column not in found
         found |= {column: names} if used else {}
@@ -104,6 +106,9 @@ def _chunks(lines: Lines, header: Header, properties: str | None, rotation: NDAr
         columns.setdefault("id", done + 1 + np.arange(count))
         rows.require(columns["id"] >= 0, "an id cannot be negative")
         columns["type"] = header.index_types(columns.get("type", np.ones(count, int)))
+        if (momentum := columns.pop("momentum", None)) is not None and "mass" in columns:
+            rows.require(columns["mass"] > 0, "a mass must be greater than 0")
+            columns.setdefault("velocity", momentum / columns["mass"][:, None])
         for name in columns.keys() & {"position", "velocity", "force"}:
             columns[name] = columns[name] @ rotation
         done += count

@@ -29,3 +29,20 @@ _BY_NAME = {units.name: units for units in (LJ, REAL)}
 
 def units_named(name: str) -> Units:
     return _BY_NAME[one_of("units", name, _BY_NAME)]
+
+
+KILOCALORIES_PER_ELECTRONVOLT = 23.060547830619
+_ASE_TIME = 10.180505671156723  # in fs
+
+
+def _to_real(length: float, time: float, energy: float) -> dict[str, float]:
+    return {"position": length, "time": time, "velocity": length / time, "force": energy / length, "energy": energy}
+
+
+# What other programs store, in Å, fs and kcal/mol.
+STORED_UNITS = {
+    "real": _to_real(1.0, 1.0, 1.0),
+    "metal": _to_real(1.0, 1000.0, KILOCALORIES_PER_ELECTRONVOLT),
+    "gromacs": _to_real(10.0, 1000.0, 1 / KILOJOULES_PER_KILOCALORIE),
+    "ase": _to_real(1.0, _ASE_TIME, KILOCALORIES_PER_ELECTRONVOLT),
+}

@@ -9,7 +9,7 @@ from support.commands import cli
 from support.data import public, rows_of
 
 
-@pytest.mark.parametrize("row", rows_of("formats/expected.tsv", lambda row: row["format"] not in ("gro", "gsd")))
+@pytest.mark.parametrize("row", rows_of("formats/expected.tsv"))
 def test_info_gives_the_right_answers(row):
     info = cli("info", public(f"formats/{row['file']}"), "--json").json()
     assert (info["particles"], info["frames"], info["has_forces"]) == (
@@ -20,11 +20,6 @@ def test_info_gives_the_right_answers(row):
     assert info["bonds"] == int(row["bonds"].replace("NA", "0"))
     for key, names in (("box", "lx ly lz"), ("tilt", "xy xz yz"), ("first_position", "x y z")):
         np.testing.assert_allclose(info[key], [float(row[name]) for name in names.split()], rtol=1e-7, atol=1e-12)
-
-
-@pytest.mark.parametrize("name", ["ubiquitin.gro", "example_bonds.gsd"])
-def test_a_format_that_is_not_read_says_which_are(name):
-    assert "The formats read are" in cli("info", public(f"formats/{name}"), expect=2).err
 
 
 @pytest.mark.parametrize("row", rows_of("formats/expected_tables.tsv"))

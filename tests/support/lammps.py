@@ -23,7 +23,13 @@ def run_lammps(folder, script):
     def run():
         clean = {name: value for name, value in os.environ.items() if not name.startswith(("OMPI", "PMI", "HYDRA"))}
         done = subprocess.run(
-            [LAMMPS, "-log", "none"], input=script, cwd=folder, env=clean, text=True, capture_output=True
+            [LAMMPS, "-log", "none"],
+            input=script,
+            cwd=folder,
+            env=clean,
+            text=True,
+            errors="replace",
+            capture_output=True,
         )
         assert done.returncode == 0, done.stdout + done.stderr
         table = done.stdout.rpartition(" Step ")[2].partition("Loop time")[0].splitlines()[1:]
