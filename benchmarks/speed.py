@@ -1,4 +1,4 @@
-"""Whole-step speed beside LAMMPS `-sf opt`: 32,000 particles, the same state, the same cores, double precision.
+"""Whole-step speed beside LAMMPS `-sf opt`: 32,000 particles or 500, the same state, the same cores, double precision.
 
 LAMMPS gets the best of several skins, and like hpccg rebuilds its lists before any pair can be missed. The runs take
 turns, the fastest of each counts, and no time counts unless the energies agree.
@@ -21,26 +21,28 @@ import hpccg
 UNIT = {"epsilon": 1.0, "sigma": 1.0}
 CHECK_STEPS = 50
 GAMMA = 4.5  # of DPD, after the check: the two programs draw different noise
-SKINS = (0.3, 0.4, 0.5, 0.6, 0.8)
+SKINS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.8)
 
 
 @dataclass(frozen=True)
 class Job:
     dt: float
-    goal: float  # with AVX-512; with AVX2 alone, two thirds of it
+    goal: float  # with AVX-512; with AVX2 alone, three quarters of it
     lammps: str
+    more_steps: int = 1
 
 
+TABLE = "pair_style table spline 2000\npair_coeff 1 1 lj.table LJ"
+WCA = "pair_style lj/cut 1.122462048309373\npair_modify shift yes\npair_coeff 1 1 1 1"
 JOBS = {
-    "lennard-jones": Job(0.005, 3.0, "pair_style lj/cut 2.5\npair_coeff 1 1 1 1"),
-    "table": Job(0.005, 2.5, "pair_style table spline 2000\npair_coeff 1 1 lj.table LJ"),
-    "dpd": Job(0.02, 3.0, "comm_modify vel yes\npair_style dpd 1 1 1\npair_coeff 1 1 25 0"),
+    "lennard-jones": Job(0.005, 4.0, "pair_style lj/cut 2.5\npair_coeff 1 1 1 1"),
     "melt": Job(
-        0.012,
-        1.8,
-        "special_bonds fene\nbond_style fene\nbond_coeff 1 30 1.5 1 1\ncomm_modify cutoff 1.6\n"
-        "pair_style lj/cut 1.122462048309373\npair_modify shift yes\npair_coeff 1 1 1 1",
+        0.012, 2.5, f"special_bonds fene\nbond_style fene\nbond_coeff 1 30 1.5 1 1\ncomm_modify cutoff 1.6\n{WCA}"
     ),
+    "wca-2d": Job(0.005, 2.5, WCA, 3),
+    "table": Job(0.005, 3.0, TABLE),
+    "dpd": Job(0.02, 3.0, "comm_modify vel yes\npair_style dpd 1 1 1\npair_coeff 1 1 25 0"),
+    "table-500": Job(0.005, 2.0, TABLE, 20),
 }
 
 
@@ -49,7 +51,9 @@ def forces_of(name: str, folder: Path, gamma: float = GAMMA) -> list:
         return [hpccg.WCA({"1-1": UNIT}), hpccg.Fene({"1": {"k": 30.0, "r0": 1.5, **UNIT}})]
     if name == "dpd":
         return [hpccg.DPD({"1-1": {"a": 25.0, "gamma": gamma}}, cutoff=1.0, temperature=1.0)]
-    if name == "table":
+    if name == "wca-2d":
+        return [hpccg.WCA({"1-1": UNIT})]
+    if name.startswith("table"):
         return [hpccg.PairTable({"1-1": hpccg.read_table(folder / "lj.table")})]
     return [hpccg.LennardJones({"1-1": UNIT}, cutoff=2.5)]
 
@@ -63,8 +67,10 @@ def prepare(name: str, folder: Path) -> None:
         hpccg.push_off(system, 0.97)
     elif name == "dpd":
         system, temperature = hpccg.build_lattice("fcc", 20, 3.0), 1.0
+    elif name == "wca-2d":
+        system, temperature = hpccg.build_lattice("square", 179, 0.7), 1.0
     else:
-        system, temperature = hpccg.build_lattice("fcc", 20, 0.8442), 0.72
+        system, temperature = hpccg.build_lattice("fcc", 5 if name == "table-500" else 20, 0.8442), 0.72
     system.draw_velocities(2 * temperature)
     simulation = hpccg.Simulation(system, forces_of(name, folder), dt=0.005)
     for factor in (2, 1):
@@ -77,6 +83,8 @@ def prepare(name: str, folder: Path) -> None:
 def worker(name: str, folder: Path, steps: int) -> None:
     system = hpccg.read(folder / "start.data")
     system.set_special(lj=[0, 1, 1])
+    if name == "wca-2d":
+        system.set_dimensions(2)
     simulation = hpccg.Simulation(system, forces_of(name, folder, 0.0), dt=JOBS[name].dt)
     simulation.run(CHECK_STEPS)
     energy = simulation.thermo().potential
@@ -93,6 +101,7 @@ def worker(name: str, folder: Path, steps: int) -> None:
 def run_lammps(program: Path, ranks: int, name: str, folder: Path, steps: int, skin: float) -> tuple[float, float]:
     job, is_melt = JOBS[name], name == "melt"
     script = (
+        f"dimension {2 if name == 'wca-2d' else 3}\n"
         f"atom_style {'bond' if is_melt else 'atomic'}\nread_data start.data\n{job.lammps}\n"
         f"neighbor {skin} bin\nneigh_modify every 1 delay 0 check yes\ntimestep {job.dt}\nfix 1 all nve\n"
         f"thermo_modify norm no\nrun {CHECK_STEPS}\nprint energy=$(pe:%.17g)\n"
@@ -107,18 +116,19 @@ def compare(name: str, ranks: int, folder: Path, options: argparse.Namespace) ->
     def theirs(skin: float, steps: int) -> tuple[float, float]:
         return run_lammps(options.lammps, ranks, name, folder, steps, skin)
 
-    skin = min(SKINS, key=lambda skin: theirs(skin, options.steps // 2)[1])
+    steps = options.steps * JOBS[name].more_steps
+    skin = min(SKINS, key=lambda skin: theirs(skin, steps // 3)[1])
     times = []
     for _ in range(options.repeats):
         (energy, ours), (their_energy, seconds) = (
-            ask_worker(ranks, __file__, name, folder, options.steps),
-            theirs(skin, options.steps),
+            ask_worker(ranks, __file__, name, folder, steps),
+            theirs(skin, steps),
         )
         if abs(energy / their_energy - 1) > 1e-7:
             sys.exit(f"{name}: after {CHECK_STEPS} steps the energy is {energy}, but LAMMPS has {their_energy}")
         times.append((ours, seconds))
     ours, seconds = 1e3 * np.min(times, axis=0)
-    return f"| {name} | {ranks} | {ours:.2f} | {seconds:.2f} | {skin} | {seconds / ours:.1f} | {JOBS[name].goal} |"
+    return f"| {name} | {ranks} | {ours:.3g} | {seconds:.3g} | {skin} | {seconds / ours:.1f} | {JOBS[name].goal} |"
 
 
 def main() -> None:

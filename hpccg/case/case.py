@@ -31,25 +31,39 @@ from hpccg.system.units import STORED_UNITS
 MAPPINGS: dict[str, Callable[..., Mapping]] = {
     kind.kind: kind for kind in (IdentityMapping, MoleculeMapping, GroupMapping, VoronoiMapping)
 }
+COARSEN_KEYS = (
+    "trajectory",
+    "file_units",
+    "frames",
+    "temperature",
+    "every",
+    "mapping",
+    "smear",
+    "forces",
+    "refine",
+    "dynamics",
+    "check",
+)
+TOP_KEYS = (
+    "format_version",
+    "units",
+    "seed",
+    "skin",
+    "system",
+    "constraints",
+    "force",
+    "stage",
+    "output",
+    "coarsen",
+    "field_theory",
+)
 
 
 class Coarsening:
     """The [coarsen] table."""
 
     def __init__(self, table: Section, units: str, comm: Comm, inputs: list[Path]) -> None:
-        table.allow(
-            "trajectory",
-            "file_units",
-            "frames",
-            "temperature",
-            "every",
-            "mapping",
-            "smear",
-            "forces",
-            "refine",
-            "dynamics",
-            "check",
-        )
+        table.allow(*COARSEN_KEYS)
         self.table = table
         names = table.get("trajectory", str | list[str], None)
         self.trajectory: list[Path] | None = None
@@ -120,19 +134,7 @@ class Case:
         self.comm = comm
         if top.get("format_version", int, FORMAT_VERSION) > FORMAT_VERSION:
             raise top.error("this case was written by a newer hpccg. Upgrade to read it.", "format_version")
-        top.allow(
-            "format_version",
-            "units",
-            "seed",
-            "skin",
-            "system",
-            "constraints",
-            "force",
-            "stage",
-            "output",
-            "coarsen",
-            "field_theory",
-        )
+        top.allow(*TOP_KEYS)
         self.units = top.choice("units", ["lj", "real"], "lj")
         self.skin = top.get("skin", float, None)
         with top.blamed():

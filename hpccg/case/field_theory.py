@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict
+from typing import Any
 
 from hpccg.auxiliary.result import FieldResult
 from hpccg.auxiliary.theory import FieldTheory
@@ -20,7 +21,12 @@ def sample_fields(case: Case, options: Options) -> FieldResult:
             "`hpccg field` needs a [field_theory] table. Add one, with a temperature, box, spacing and count."
         )
     table, outputs = case.top.section("field_theory"), Outputs(case, options, "field-state.h5")
-    given = {"forces": case.forces, "units": case.units, "seed": case.seed, "checkpoint": outputs.checkpoint}
+    given: dict[str, Any] = {
+        "forces": case.forces,
+        "units": case.units,
+        "seed": case.seed,
+        "checkpoint": outputs.checkpoint,
+    }
     arguments, steps = table.arguments(FieldTheory, "steps", *given), table.get("steps", int, STEPS)
     table.allow("steps", *arguments)
     outputs.writers.clear()

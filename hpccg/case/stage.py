@@ -32,6 +32,7 @@ STAND_INS: dict[str, Callable[..., Thermostat]] = {
     "path_integral": PathIntegral,
 }
 FLOWS: dict[str, Callable[..., Flow]] = {kind.kind: kind for kind in (Shear, Poiseuille, MomentumSwap)}
+STAGE_KEYS = ("steps", "dt", "thermostat", *STAND_INS, "barostat", "flow", "frozen", "profile")
 
 
 class Measurement(NamedTuple):
@@ -43,7 +44,7 @@ class Measurement(NamedTuple):
 
 class Stage:
     def __init__(self, table: Section, comm: Comm) -> None:
-        table.allow("steps", "dt", "thermostat", *STAND_INS, "barostat", "flow", "frozen", "profile")
+        table.allow(*STAGE_KEYS)
         self._table, self._comm = table, comm
         self.inputs: list[Path] = []
         given = [key for key in ("thermostat", *STAND_INS) if key in table.values]

@@ -25,25 +25,26 @@ BUILDERS: dict[str, Callable[..., System]] = {
     "clusters": build_clusters,
     "molecules": build_molecules,
 }
+SYSTEM_KEYS = (
+    "file",
+    "file_units",
+    "frame",
+    "build",
+    "dimensions",
+    "replicate",
+    "masses",
+    "temperature",
+    "special",
+    "push_off",
+    "minimize",
+)
 
 
 class SystemPlan:
     """The table, checked at once and built on demand, since a restart does not need it built."""
 
     def __init__(self, table: Section, units: str, seed: int, comm: Comm) -> None:
-        table.allow(
-            "file",
-            "file_units",
-            "frame",
-            "build",
-            "dimensions",
-            "replicate",
-            "masses",
-            "temperature",
-            "special",
-            "push_off",
-            "minimize",
-        )
+        table.allow(*SYSTEM_KEYS)
         self._table, self._units, self._seed, self._comm = table, units, seed, comm
         if "file" in table.values and "build" in table.values:
             raise table.error("system has both `file` and `build`. Remove one.", "build")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from hpccg.compiled.formula import value_at
 from hpccg.fit.model import Model
 from hpccg.forces.pair import PairForce
-from hpccg.forces.table import Table
+from hpccg.forces.table import PairTable, Table
 from hpccg.forces.term import TermForce
 from hpccg.system.system import System
 
@@ -20,7 +20,7 @@ POINTS = 4000
 def _pair_curves(force: PairForce, sites: System, a: int, b: int, r: NDArray) -> NDArray:
     present = np.outer(*[sites.type_counts() > 0] * 2)
     formulas = force._formulas(sites, present)
-    if hasattr(force, "_tables"):
+    if isinstance(force, PairTable):
         table = force._tables[force._which[a, b]]
         curves = np.array(table(r.clip(*table.r[[0, -1]])))
     else:

@@ -201,7 +201,7 @@ class FineRun:
             source.run() if isinstance(source, Trajectory) else source.run(steps)
         for each in filter(None, (sampler, self.pressure, self.refinement)):
             source.unobserve(each)
-        self.judged = Measured(sampler.structure, self.pressure, self.motion and self.motion.end())
+        self.judged = Measured(sampler.structure, self.pressure, self.motion.end() if self.motion else None)
         if self.held_out:
             self._judge(run)
         self.judged.cost = source.cost() if isinstance(source, Simulation) else None
@@ -217,6 +217,6 @@ class FineRun:
         run(1.0)
         for each in (judged.structure, judged.pressure):
             source.unobserve(each)
-        judged.motion = motion and motion.result(source)
+        judged.motion = motion.result(source) if motion else None
         if not judged.structure.rdf.sums:
             raise InputError("check.held_out leaves no frame to judge the model by. Raise it, or sample more often.")

@@ -213,10 +213,8 @@ class Modelling:
             **(friction.summary(found.motion) if friction else {}),
         }
         summary["targets"] = targets_of(summary)
-        rdf, kt = (
-            fine.sampler and fine.sampler.structure and fine.sampler.structure.rdf,
-            self.sites.units.boltzmann * self._temperature,
-        )
+        rdf = fine.sampler.structure.rdf if fine.sampler and fine.sampler.structure else None
+        kt = self.sites.units.boltzmann * self._temperature
         self.warnings += doubts(self._matched if is_refined else Model(), rdf, fine.pressure, summary["targets"], kt)
         for warning in self.warnings:
             log.warning("%s", warning)

@@ -158,14 +158,14 @@ class PME(Coulomb):
             self._constant * screened(np.asarray(sum(k * k for k in self._k)), self.alpha) / (box.volume * blur)
         )
         self._counted = np.where((turns[2] == 0) | (turns[2] == 0.5), 0.5, 1.0)  # the other half of z is not stored
-        self._box, self._skin = box, lists.skin
+        self._box, self._laid_out_for = box, (lists.skin, lists.domain.grid)
 
     def _visit_mesh(self, lists: Lists, force: NDArray) -> None:
         particles = lists.system.particles
         _on_mesh(particles["position"], particles["charge"], *self._layout, self._padded.reshape(-1), force)
 
     def _spectrum(self, lists: Lists) -> NDArray:
-        if self._box is not lists.system.box or self._skin != lists.skin:
+        if self._box is not lists.system.box or self._laid_out_for != (lists.skin, lists.domain.grid):
             self._follow_box(lists)
         self._padded.fill(0.0)
         self._visit_mesh(lists, np.empty((0, 3)))

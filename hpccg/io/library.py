@@ -60,7 +60,7 @@ def read_frames(path: Path, suffix: str) -> Frames:
 
 
 def _frame(message: dict[str, Any], length_unit: str | None) -> tuple[Header, Body]:
-    columns = {
+    columns: dict[str, Any] = {
         name: np.asarray(message[name], float) for name in ("position", "velocity", "mass", "charge") if name in message
     }
     if not all(np.isfinite(values).all() for values in columns.values()):
@@ -82,7 +82,7 @@ def _frame(message: dict[str, Any], length_unit: str | None) -> tuple[Header, Bo
     )
     columns |= {name: message[name] for name in ("molecule", "image") if name in message}
     columns |= {"id": np.arange(count) + 1, "type": header.index_types(message.get("names", np.ones(count, int)))}
-    chunks = [("particles", columns)]
+    chunks: list[tuple[str, dict[str, Any]]] = [("particles", columns)]
     for family, (names, members) in message.get("terms", {}).items():
         header.term_types[family], kinds = index_names(names)
         chunks.append((family, {"rows": np.column_stack([kinds, members.astype(np.int64) + 1])}))

@@ -51,7 +51,8 @@ def _terms(universe: Any, names: Any, families: tuple[str, ...]) -> dict[str, An
     """A term's type is named after those of its atoms."""
     found = {}
     for family in families:
-        if len(members := getattr(universe, family, ())):
+        members: Any = getattr(universe, family, ())
+        if len(members):
             rows = names[members.indices].tolist()
             found[family] = (
                 ["_".join(row if family == "impropers" else min(row, row[::-1])) for row in rows],

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from hpccg.compiled.cache import kernel
 from hpccg.errors import InputError
+from hpccg.parallel.balance import balanced
 from hpccg.parallel.grid import DomainGrid
 from hpccg.parallel.halo import Halo, Reach
 from hpccg.parallel.tables import take
@@ -58,14 +59,25 @@ class Domain:
         self.system = system
         box, comm = system.box, system.comm
         # By the lengths, which a shear leaves alone, so that a restart finds the same grid.
-        self.grid = DomainGrid.even(box.lengths, box.dimensions, comm.size, comm.rank)
-        self._low, self._high = np.array([self.grid.faces(d, np.arange(2)) for d in range(3)]).T.copy()
-        self._reaches: dict[tuple[bytes, bool], Reach] = {}
+        self.set_grid(DomainGrid.even(box.lengths, box.dimensions, comm.size, comm.rank))
         self._fractions = np.empty((0, 3))
         self._expected_ghosts = 0
         self.halo: Halo
         if "image" not in system.particles:
             system.particles["image"] = np.zeros((system.particles.count, 3), np.int32)
+
+    def set_grid(self, grid: DomainGrid) -> None:
+        self.grid = grid
+        self._low, self._high = np.array([grid.faces(d, np.arange(2)) for d in range(3)]).T.copy()
+        self._reaches: dict[tuple[bytes, bool], Reach] = {}
+
+    def balance(self, work: float) -> bool:
+        """Move the borders if the `work` at the last halo was uneven. Returns whether they moved."""
+        old = self.grid
+        grid = balanced(self.system.comm, old, self._fractions[: self.system.particles.count], work)
+        if grid is not old:
+            self.set_grid(grid)
+        return grid is not old
 
     def _find(self, wrap: bool) -> NDArray:
         particles, box = self.system.particles, self.system.box

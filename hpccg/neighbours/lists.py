@@ -12,10 +12,12 @@ from hpccg.neighbours.domain import Domain
 from hpccg.neighbours.flat import FlatPairs, Neighbours, flattened, pairs_within
 from hpccg.neighbours.pairs import PairList, PairSearch, separate_bonded
 from hpccg.neighbours.terms import TermList, halo_with_terms, no_terms, require_nearest_images
+from hpccg.parallel.grid import DomainGrid
 from hpccg.system.system import System
 from hpccg.system.topology import special_neighbours
 
-BUILDS_PER_SORT = 16
+BUILDS_PER_SORT = BUILDS_PER_BALANCE = 16
+PARTICLE_WORK = 4  # of moving, sorting and listing one, in entries of the pair list
 
 
 def special_depth(system: System, with_charges: bool) -> int:
@@ -96,15 +98,24 @@ class Lists:
         ):
             self.domain.halo.send_positions()
             require_nearest_images(self.system, self.bonds, self.bond_vectors())
+        has_new_borders = moved is not None and self._is_time_to_balance() and self.domain.balance(self.work())
         if self.builds % BUILDS_PER_SORT == 1 and self.reach and moved is not None:
             particles.reorder(self.clusters.spatial_order())
-        self.domain.migrate(moved)
+        self.domain.migrate(None if has_new_borders else moved)
         self.builds += 1
         # A coarse ladder of widths, so that the domains in reach are seldom worked out again.
         span = 1.1 ** np.ceil(np.log(self.longest_span + self.skin) / np.log(1.1)) if self.longest_span else 0.0
         self._build(max(self.reach, self._around, float(span)))
         if self.skin:
             particles["listed_at"] = particles["position"]
+
+    def _is_time_to_balance(self) -> bool:
+        return self.system.comm.size > 1 and (self.builds in (1, 2, 4, 8) or self.builds % BUILDS_PER_BALANCE == 0)
+
+    def work(self) -> int:
+        """What a step costs this rank, in entries of the pair list."""
+        entries = sum(len(pairs.entries) for pairs in self.pairs.values())
+        return entries + PARTICLE_WORK * self.system.particles.count
 
     def _build(self, width: float) -> None:
         particles, self.listed_box = self.system.particles, self.system.box
@@ -188,7 +199,8 @@ class Lists:
 
     def state(self) -> dict[str, Any]:
         skins = {"skin": self.first_skin, "widened": self.skin}
-        return {"width": self.width, "builds": self.builds, **skins, "xy": self.listed_box.tilt[0]}
+        borders = [cuts.tolist() for cuts in self.domain.grid.borders]
+        return {"width": self.width, "builds": self.builds, **skins, "xy": self.listed_box.tilt[0], "borders": borders}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Repeat the last build of a run on the same ranks, so that sums go on in the same order. Collective."""
@@ -197,6 +209,8 @@ class Lists:
         self.system.box = box.sheared(state.get("xy", box.tilt[0]), box.slide)
         particles["position"] = particles["listed_at"]
         self.builds = state["builds"]
+        if "borders" in state:
+            self.domain.set_grid(DomainGrid([np.array(cuts) for cuts in state["borders"]], self.system.comm.rank))
         self.set_skin(state.get("widened", self.skin))
         self._build(state["width"])
         particles["position"], self.system.box = now, box

@@ -13,6 +13,7 @@ from hpccg.errors import SimulationError
 
 T = TypeVar("T")
 Columns = dict[str, NDArray]
+FEW_RANKS = 8  # up to which an all-to-all of counts is the quickest
 
 
 class Comm:
@@ -28,6 +29,7 @@ class Comm:
             self._api: Any = MPI
             self.mpi = mpi_comm.Dup()  # our messages must not meet the user's
             self._roll_call = mpi_comm.Dup()
+            self._announcements, self._round = mpi_comm.Dup(), 0
             self._flags = np.zeros(1, np.int32)
             self._flag_buffer = [self._flags, MPI.INT]
 
@@ -161,13 +163,26 @@ class Comm:
     def swap_counts(self, counts: NDArray, peers: Sequence[int] | None) -> NDArray:
         """How many rows each rank has for this one, given how many this one has for each."""
         arriving = np.zeros_like(counts)
-        if peers is None and self.size > 1:
-            self.mpi.Alltoall(counts, arriving)
-            return arriving
         arriving[self.rank] = counts[self.rank]
-        if peers:
+        if peers is None and self.size > 1:
+            self._tell_those_concerned(counts, arriving)
+        elif peers:
             self.swap({p: counts[p : p + 1] for p in peers}, {p: arriving[p : p + 1] for p in peers})
         return arriving
+
+    def _tell_those_concerned(self, counts: NDArray, arriving: NDArray) -> None:
+        """Only the counts that are not 0 are sent: Hoefler, Siebert and Lumsdaine, PPoPP 2010, 159."""
+        if self.size <= FEW_RANKS:
+            self.mpi.Alltoall(counts, arriving)
+            return
+        api, line, status, everyone = self._api, self._announcements, self._api.Status(), None
+        self._round = tag = 1 - self._round  # a quick rank may be one round ahead
+        sends = [line.Issend(counts[p : p + 1], p, tag) for p in counts.nonzero()[0].tolist() if p != self.rank]
+        while everyone is None or not everyone.Test():
+            if line.Iprobe(api.ANY_SOURCE, tag, status):
+                line.Recv(arriving[status.source : status.source + 1], status.source, tag)
+            if everyone is None and api.Request.Testall(sends):
+                everyone = line.Ibarrier()
 
     def swap(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
         """Send and receive contiguous arrays, keyed by rank."""

@@ -1,12 +1,10 @@
-import json
-
 import numpy as np
 import pytest
 
 import hpccg
 
 from support import reference
-from support.cases import MELT, assert_same_results, edited
+from support.cases import MELT, assert_same_results, edited, report_in
 from support.commands import cli, save
 from support.kernels import FRICTION, exact_vacf, known_kernel
 from support.systems import ALONE, bead_spring, melt, path_of
@@ -156,8 +154,8 @@ def test_coarsen_with_dynamics_restarts_and_its_model_runs(folder, method):
     )
     for _ in range(2):  # the second goes through the checkpoint of the model's runs
         cli("coarsen", case, "--out", folder / "broken", "--restart")
-        report = json.loads((folder / "broken" / "report.json").read_text())
-        assert report == json.loads((folder / "unbroken" / "report.json").read_text())
+        report = report_in(folder / "broken")
+        assert report == report_in(folder / "unbroken")
     assert all(
         report[name].keys() == {"fine", "fine_error", "coarse", "coarse_error"} for name in ("diffusion", "viscosity")
     )

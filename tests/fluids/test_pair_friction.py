@@ -91,7 +91,7 @@ def test_the_groot_warren_fluid_has_its_temperature_and_pressure(kind):
     simulation = hpccg.Simulation(soft_fluid(ALONE, (7.0,) * 3), FORCES[kind](), dt=0.01)
     simulation.run(1500)
     series = simulation.observe(Series(), 10)
-    simulation.run(12_000)
+    simulation.run(24_000)
     (temperature, noise), (pressure, error) = map(mean_and_error, np.array(series.sums["rows"]).T)
     assert abs(temperature - 1) < 0.01 and noise < 0.003
     assert abs(pressure / 23.65 - 1) < 0.005 and error < 0.02

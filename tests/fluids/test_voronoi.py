@@ -10,7 +10,6 @@ from support.restarts import assert_same_however_run
 from support.systems import ALONE, liquid, lj
 
 COUNT, DT = 27, 0.005
-EXACT = 3  # a seed with an exact fixed point. The weight jumps at its cutoff, so most come only within 1e-4 of one.
 
 
 @functools.cache
@@ -27,18 +26,22 @@ def fluid(comm, shift=0.0, velocity=None):
     return hpccg.System.from_arrays(box, position, velocity=speeds, comm=comm)
 
 
+def weight(x):
+    return (1 - np.tanh((x - 1) / 0.9)) * erfc((x - 1.4) / 0.3)
+
+
 def offsets_and_masses(centres, position, side):
-    """The published cells, written out with dense arrays."""
+    """The published cells, with a weight that is shifted to end at 0, written out with dense arrays."""
     gaps = (position - centres[:, None] + side / 2) % side - side / 2
     x = np.linalg.norm(gaps, axis=2) / (side / (4 * np.pi * len(centres) / 3) ** (1 / 3))
-    weights = (1 - np.tanh((x - 1) / 0.9)) * erfc((x - 1.4) / 0.3) * (x < 2)
+    weights = (weight(x) - weight(2.0)) * (x < 2)
     shares = weights / weights.sum(axis=0)
     return np.einsum("Ii,Iid->Id", shares, gaps) / shares.sum(axis=1)[:, None], shares.sum(axis=1)
 
 
 def test_each_site_starts_as_the_centroid_of_its_cell_and_the_cells_share_all_the_mass(comm):
     system = fluid(comm)
-    sites = hpccg.VoronoiMapping(COUNT, tolerance=1e-9, seed=EXACT)(system).gather("position", "inertial_mass")
+    sites = hpccg.VoronoiMapping(COUNT, tolerance=1e-9)(system).gather("position", "inertial_mass")
     offsets, masses = offsets_and_masses(sites["position"], _melted()[1]["position"], system.box.lengths[0])
     assert np.abs(offsets).max() < 1e-7 and sites["inertial_mass"].sum() == pytest.approx(system.size, rel=1e-12)
     np.testing.assert_allclose(sites["inertial_mass"], masses, rtol=1e-7)
@@ -48,9 +51,7 @@ def test_with_full_coupling_the_velocities_are_the_derivative_of_the_centroids(c
     from scipy.optimize import fsolve
 
     system, (position, velocity) = fluid(comm), (_melted()[1][name] for name in ("position", "velocity"))
-    sites = hpccg.VoronoiMapping(COUNT, coupling=1.0, pull=0.0, tolerance=1e-11, seed=EXACT)(system).gather(
-        "position", "velocity"
-    )
+    sites = hpccg.VoronoiMapping(COUNT, coupling=1.0, pull=0.0, tolerance=1e-11)(system).gather("position", "velocity")
 
     def centroids(time):
         def offsets(centres):

@@ -1,6 +1,5 @@
 """Jobs that are killed, signalled, moved to other ranks or run out of disk."""
 
-import json
 import resource
 import shutil
 import signal
@@ -11,7 +10,7 @@ import pytest
 
 from hpccg.io import hdf5
 
-from support.cases import MELT, assert_same_results, edited, results_in
+from support.cases import MELT, assert_same_results, edited, report_in, results_in
 from support.commands import MPIEXEC, Job, cli, launch, save
 from support.data import ROOT
 
@@ -85,9 +84,7 @@ def test_coarsen_stopped_while_it_samples_and_while_it_checks_gives_the_same_mod
         assert job.finish(75).err.count("stopped early") == 1 and not (out / "report.json").exists()
     launch(2, "coarsen", case, "--out", out, "--restart")
     assert_same_results(out, folder / "unbroken")
-    assert json.loads((out / "report.json").read_text()) == json.loads(
-        (folder / "unbroken" / "report.json").read_text()
-    )
+    assert report_in(out) == report_in(folder / "unbroken")
 
 
 @pytest.mark.parametrize("ranks, number", [(1, signal.SIGTERM), (2, signal.SIGUSR1)])

@@ -1,5 +1,7 @@
 """Case files for the tests of the command, and what its results hold."""
 
+import json
+
 import numpy as np
 
 from hpccg.io import hdf5
@@ -69,3 +71,8 @@ def assert_same_results(folder, other, tolerance=0.0):
     assert ours.keys() == theirs.keys()
     for name, values in ours.items():
         np.testing.assert_allclose(values, theirs[name], rtol=0, atol=tolerance * np.abs(values).max(), err_msg=name)
+
+
+def report_in(folder):
+    """Without the one entry that comes from a clock."""
+    return json.loads((folder / "report.json").read_text()) | {"speed_up": None}

@@ -1,0 +1,98 @@
+"""Write docs/case-reference.md from the classes that read a case. A test fails while the page is out of date."""
+
+import collections.abc
+import inspect
+import re
+import textwrap
+import types
+import typing
+from pathlib import Path
+
+import hpccg
+from hpccg.case.case import COARSEN_KEYS, MAPPINGS, TOP_KEYS
+from hpccg.case.fits import FITS
+from hpccg.case.forces import FORCES
+from hpccg.case.stage import FLOWS, STAGE_KEYS, STAND_INS, THERMOSTATS
+from hpccg.case.system import BUILDERS, SYSTEM_KEYS
+
+PAGE = Path(__file__).parent.parent / "docs" / "case-reference.md"
+NOT_KEYS = {"self", "comm", "overwrite", "path", "checkpoint"}
+WORDS = {int: "whole number", float: "number", str: "text", bool: "true or false"}
+PLAIN = {"the top level": TOP_KEYS, "`[system]`": SYSTEM_KEYS, "`[[stage]]`": STAGE_KEYS, "`[coarsen]`": COARSEN_KEYS}
+TABLES = {
+    "system.build": BUILDERS,
+    "constraints": hpccg.Constraints,
+    "force": FORCES,
+    "stage.thermostat": THERMOSTATS,
+    **{f"stage.{key}": kind for key, kind in STAND_INS.items()},
+    "stage.barostat": hpccg.Barostat,
+    "stage.flow": FLOWS,
+    "stage.profile": hpccg.Profile,
+    "output.trajectory": hpccg.TrajectoryWriter,
+    "coarsen.mapping": MAPPINGS,
+    "coarsen.forces": FITS,
+    "coarsen.refine": hpccg.Refinement,
+    "coarsen.dynamics": hpccg.Dynamics,
+    "coarsen.check": hpccg.Check,
+    "field_theory": hpccg.FieldTheory,
+}
+FILES = {"file": "text", "every": "whole number"}
+ADDED = {"stage.flow": FILES, "stage.profile": FILES, "output.trajectory": FILES, "field_theory": {"steps": WORDS[int]}}
+GIVEN_ELSEWHERE = {"field_theory": {"forces", "units", "seed"}}
+
+
+def in_words(hint) -> str:
+    origin = typing.get_origin(hint)
+    if origin in (types.UnionType, typing.Union):
+        words = [in_words(each) for each in typing.get_args(hint) if each is not type(None)]
+        return ", or ".join(dict.fromkeys(words))
+    if origin in (list, tuple, collections.abc.Sequence):
+        return "list"
+    return "file" if hint is hpccg.MemoryKernel else WORDS.get(hint, "table")
+
+
+def in_toml(default) -> str:
+    if default is inspect.Parameter.empty:
+        return "required"
+    if default is None or default == ():
+        return ""
+    shown = list(default) if isinstance(default, tuple) else default
+    return "`" + repr(shown).replace("'", '"').replace("True", "true").replace("False", "false") + "`"
+
+
+def describe(table: str, function) -> str:
+    summary, *rest = re.split(r"\n\n(?=Args:|Attributes:)", inspect.getdoc(function) or "")
+    listed = re.findall(r"^    (\w[\w, ]*): (.*(?:\n {8}.*)*)", "".join(p for p in rest if p.startswith("Args")), re.M)
+    meanings = {name: " ".join(text.split()) for names, text in listed for name in names.split(", ")}
+    called = function.__init__ if isinstance(function, type) else function
+    hints, skipped = typing.get_type_hints(called), NOT_KEYS | GIVEN_ELSEWHERE.get(table, set())
+    rows = [
+        (f"`{name}`", in_words(hints[name]), in_toml(parameter.default), meanings.get(name, "").replace("|", "\\|"))
+        for name, parameter in inspect.signature(called).parameters.items()
+        if name not in skipped
+    ] + [(f"`{name}`", words, "", "") for name, words in ADDED.get(table, {}).items()]
+    opening = " ".join(summary.split("\n\n")[0].split()).replace(" Collective.", "")
+    return "\n".join(
+        [textwrap.fill(f"`hpccg.{function.__name__}`. {opening}", 120), "", "| key | value | default | meaning |"]
+        + ["|---" * 4 + "|", *(f"| {' | '.join(row)} |" for row in rows)]
+    )
+
+
+def page() -> str:
+    parts = [
+        "# Case-file reference",
+        "`tools/case_reference.py` writes this page from the code that reads a case. [Case files](case-files.md) and\n"
+        "[Coarse-graining](coarsening.md) explain the keys. Each inner table takes the arguments of a Python class.",
+        "| table | keys |\n|---|---|\n"
+        + "\n".join(f"| {name} | {', '.join(f'`{key}`' for key in keys)} |" for name, keys in PLAIN.items()),
+    ]
+    for table, kinds in TABLES.items():
+        parts.append(f"## `{table}`")
+        for kind, function in kinds.items() if isinstance(kinds, dict) else [(None, kinds)]:
+            parts += [f'### `{"method" if kinds is FITS else "kind"} = "{kind}"`'] * bool(kind)
+            parts.append(describe(table, function))
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page())
