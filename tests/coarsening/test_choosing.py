@@ -14,11 +14,12 @@ from support.restarts import assert_same_however_run
 from support.systems import ALONE, bead_spring, groot_warren, liquid, lj, melt, mixture, soft_fluid
 
 MINIMAL = """[system]
-build = { kind = "chains", count = 150, length = 2, density = 0.6 }
+build = { kind = "chains", count = 150, length = 2, solvent = 150, density = 0.6 }
 
 [[force]]
 kind = "wca"
 coefficients.1-1 = { epsilon = 1.0, sigma = 1.0 }
+coefficients.2-2 = { epsilon = 1.0, sigma = 1.0 }
 
 [[force]]
 kind = "harmonic-bond"
@@ -56,7 +57,7 @@ def test_the_whole_chain_is_the_same_on_any_ranks_and_after_restarts(comm, folde
             hpccg.ForceMatching(1.0, 0.25),
             steps=600,
             every=10,
-            refine=hpccg.Refinement(1, steps=50),
+            refine=hpccg.Refinement(1, steps=100),
             dynamics=hpccg.Dynamics("auto", 1, length=0.06, rounds=0, terms=1),
             check=hpccg.Check(100, dt=0.002),
             out=checkpoint.path.parent,
@@ -87,7 +88,7 @@ def test_a_case_with_no_choices_meets_its_targets_and_lists_what_was_chosen(fold
     report = json.loads((folder / "report.json").read_text())
     chosen = ("cutoff", "spacing", "every", "dt", "kernel_length", "fine_dt", "fine_steps")
     assert all(report["settings"][name] > 0 for name in chosen) and report["speed_up"] > 0
-    assert [each["method"] for each in report["candidates"]] == ["dpd", "non-markovian-dpd"]
+    assert [each["method"] for each in report["candidates"]] == ["langevin", "gle"]
     for name in ("rdf", "diffusion"):
         target = report["targets"][name]
         assert target["error"] < target["tolerance"] + 2 * target["noise"]
@@ -98,7 +99,13 @@ def test_a_cutoff_that_is_too_short_and_a_short_run_are_named(folder):
     fine = hpccg.Simulation(soft_fluid(ALONE), [groot_warren()], dt=0.01)
     fine.run(200)
     made = hpccg.coarse_grain(
-        fine, hpccg.IdentityMapping(), hpccg.ForceMatching(0.7, 0.1), steps=200, check=hpccg.Check(200), out=folder
+        fine,
+        hpccg.IdentityMapping(),
+        hpccg.ForceMatching(0.7, 0.1),
+        steps=60,
+        every=5,
+        check=hpccg.Check(60),
+        out=folder,
     )
     said = " ".join(made.report["warnings"])
     assert "at the cutoff, which is too short" in said and "too little sampling to judge the RDF" in said

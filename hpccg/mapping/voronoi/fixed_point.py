@@ -13,6 +13,7 @@ MOST_STEPS = 1000
 LONGEST_MOVE = 0.1  # in cell radii, as are the next two
 SWITCH = 1e-3  # the offset below which the steps approach Newton's
 CROWDED = 0.8  # two sites in one place are a fixed point too, so closer ones are pushed apart
+PATIENCE, SHAKE = 60, 0.6  # steps close by with no progress, after which the sites are shaken by so many radii
 REPULSION, PLAIN_COUPLING = 0.08, 0.9
 
 
@@ -52,9 +53,11 @@ def require_covered(cells: Cells) -> None:
 def settle(cells: Cells, tolerance: float) -> int:
     """Until no site is further than `tolerance` radii from its centroid. Returns the steps. Collective.
 
-    A step is (I - λM)⁻¹ e. That is Newton's at λ = 1, which only works close by, so λ rises as e falls.
+    A step is (I - λM)⁻¹ e. That is Newton's at λ = 1, which only works close by, so λ rises as e falls. It can
+    stall where a fixed point has only just vanished.
     """
     sites, radius, worst = cells.sites, cells.radius, np.inf
+    best, best_step = np.inf, 0
     for step in range(MOST_STEPS):
         cells.assemble()
         require_covered(cells)
@@ -62,8 +65,15 @@ def settle(cells: Cells, tolerance: float) -> int:
         overlaps = CROWDED * radius / np.maximum(np.linalg.norm(gaps, axis=1, keepdims=True), 1e-100) - 1
         offsets = cells.offsets + REPULSION * overlaps * gaps
         worst = sites.comm.max(float(np.linalg.norm(offsets, axis=1).max(initial=0.0))) / radius
-        if worst < tolerance:
+        is_exact = tolerance < SWITCH  # and then no site may be held off its centroid by another
+        if worst < tolerance and not (is_exact and sites.comm.any((overlaps * gaps).any())):
             return step
+        if worst < 0.5 * best or worst > SWITCH:
+            best, best_step = worst, step
+        if is_exact and (step > best_step + PATIENCE or worst < tolerance):
+            noise = uniforms(stream_key(step, "voronoi shake"), sites.particles["id"])[:, :3] - 0.5
+            sites.particles["position"] += SHAKE * radius * noise * (np.arange(3) < sites.box.dimensions)
+            continue
         coupling = 1 - (1 - PLAIN_COUPLING) * min(worst / SWITCH, 1.0)
         move = cells.solve(offsets, coupling)
         if cells.iterations is None:
