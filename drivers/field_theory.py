@@ -129,8 +129,10 @@ def fitted(study: Study, panel: Any) -> None:
     unit, steps = {"epsilon": 1.0, "sigma": 1.0}, STEPS[study.size] * 20
     forces = [hpccg.WCA({"1-1": unit}), hpccg.Fene({"1": {"k": 30.0, "r0": 1.5, **unit}})]
     fine = hpccg.Simulation(
-        melt, forces, dt=0.01, thermostat=hpccg.Langevin(1.0, 10.0), checkpoint=study.checkpoint("melt")
+        melt, forces, dt=0.002, thermostat=hpccg.Langevin(1.0, 0.1), checkpoint=study.checkpoint("melt")
     )
+    fine.run(500)  # gently, since the push-off leaves strain
+    fine.dt, fine.thermostat = 0.01, hpccg.Langevin(1.0, 10.0)
     fine.run(steps)
     fit = fine.observe(hpccg.ForceMatching(7.0, 1.4), 10, mapping=hpccg.MoleculeMapping())
     fine.run(4 * steps)

@@ -10,7 +10,7 @@ import hpccg
 from support.commands import cli, save
 from support.data import public
 from support.restarts import assert_same_however_run
-from support.systems import bead_spring, melt, soft_fluid
+from support.systems import ALONE, bead_spring, melt, soft_fluid
 
 
 class Gauss(hpccg.PairPotential):
@@ -121,6 +121,32 @@ def water_case(folder, unit="nm", **options):
 def test_the_public_water_target_is_reached(folder):
     cli("coarsen", water_case(folder, iterations=12, steps=3000), "--out", folder)
     assert json.loads((folder / "report.json").read_text())["rdf_error"] < 0.03
+
+
+@pytest.mark.serial
+def test_the_public_hexane_targets_are_reached(folder):
+    source = public("fm/votca_hexane_ibi")
+    start, first = hpccg.read(source / "conf.gro", comm=ALONE), 3 * np.arange(1000)[:, None]
+    system = hpccg.System.from_arrays(
+        start.box,
+        start.gather("position")["position"],
+        types=list("ABA") * 1000,
+        mass=[29.062, 28.054, 29.062] * 1000,
+        bonds=np.concatenate([first + (1, 2), first + (2, 3)]),
+        angles=first + (1, 2, 3),
+        units="real",
+        comm=ALONE,
+    )
+
+    def target(name, unit):
+        return hpccg.read_distribution(source / f"{name}.dist.tgt", unit, comm=ALONE)
+
+    targets = {"pairs": {name: target(name, "nm") for name in ("A-A", "A-B", "B-B")}}
+    targets |= {"bonds": {"1": target("bond", "nm")}, "angles": {"1": target("angle", "radian")}}
+    fit = hpccg.BoltzmannInversion(targets=targets, iterations=8, steps=1500)
+    fine, check = hpccg.Simulation(system, []), hpccg.Check(3000)
+    report = hpccg.coarse_grain(fine, hpccg.IdentityMapping(), fit, temperature=300.0, check=check, out=folder).report
+    assert report["rdf_error"] < 0.02 + 2 * report["rdf_error_at"]["noise"]
 
 
 def test_a_target_in_the_wrong_unit_is_refused(folder):
