@@ -40,13 +40,12 @@ lint: setup
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
+BENCHMARKS ?= speed gromacs_lj water gle path_integral force_matching votca_chains analysis voronoi \
+    temperature_field checkpoint scaling messages
+
 bench: setup .venv-lammps/ready
-	.venv/bin/python benchmarks/speed.py
-	.venv/bin/python benchmarks/checkpoint.py
-	.venv/bin/python benchmarks/temperature_field.py
-	.venv/bin/python benchmarks/gle.py
-	.venv/bin/python benchmarks/water.py
-	.venv/bin/python benchmarks/force_matching.py
+	.venv/bin/pip install --quiet --editable '.[peers]' "$$(.venv/bin/pip list --format freeze | grep '^numpy==')"
+	for name in $(BENCHMARKS); do .venv/bin/python benchmarks/$$name.py || exit; done
 
 test-slurm: setup
 	tests/slurm/run.sh

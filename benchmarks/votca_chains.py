@@ -28,7 +28,7 @@ INVERSE = f"""<cg><nbsearch>grid</nbsearch><non-bonded><name>A-A</name><type1>*<
 <lammps><table>A-A.table</table><scale>10</scale><y_scale>0.239006</y_scale><table_begin>0.1</table_begin>
 <table_end>1.0</table_end><table_bins>0.001</table_bins></lammps></inverse></non-bonded>
 <inverse><kBT>{0.0083144626 * TEMPERATURE}</kBT><program>lammps</program><method>ibi</method>
-<lammps><command>{{}}</command><opts>-sf opt</opts><script>in.lammps</script><traj>run.dump</traj>
+<lammps><command>{{}}</command><opts>-sf opt -in in.lammps</opts><script>in.lammps</script><traj>run.dump</traj>
 <topol>topol.xml</topol><first_frame>{STEPS // EVERY // 5}</first_frame></lammps>
 <filelist>in.lammps start.data topol.xml</filelist><iterations_max>{ITERATIONS}</iterations_max></inverse></cg>"""
 
