@@ -53,6 +53,13 @@ def vector_instructions() -> str:
 
 
 @functools.cache
+def cluster_width() -> int:
+    """The particles in a cluster. Eight would not fit in narrower registers, and more of their lanes would be idle."""
+    asked = os.environ.get("HPCCG_CLUSTER_WIDTH")  # so that any CPU can test both
+    return int(asked) if asked in ("4", "8") else 8 if vector_instructions() == "AVX-512" else 4
+
+
+@functools.cache
 def _source(path: Path) -> tuple[bytes, list[Path]]:
     """A file's digest, and the package's files that it imports."""
     text = path.read_bytes()
@@ -88,6 +95,7 @@ class _SharedCache(NullCache):
             self.source,
             str(signature),
             codegen.magic_tuple(),
+            cluster_width(),
             numba.__version__,
             np.__version__,
             sys.version,

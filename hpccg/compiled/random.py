@@ -13,8 +13,9 @@ from numba import types
 from numpy.typing import NDArray
 
 from hpccg.compiled.cache import intrinsic, kernel
-from hpccg.compiled.lanes import data_of, keep, lanes, store, total
-from hpccg.compiled.vector import I64, LONGS, Vector, W, broadcast, load_vector, longs
+from hpccg.compiled.cluster_lanes import C
+from hpccg.compiled.lanes import Lanes, data_of, keep, lanes, store, total
+from hpccg.compiled.vector import I64, Vector, W, broadcast, from_bits, load_vector, longs
 
 LOW = 0xFFFFFFFF
 
@@ -47,10 +48,10 @@ def _philox_words(b: Any, key: Any, ids: Any, step: Any) -> list[Any]:
 
 def _philox(b: Any, key: Any, ids: Any, step: Any) -> list[Vector]:
     """Four uniform numbers in (0, 1) for each lane."""
-    one, words = Vector(b, None), _philox_words(b, key, ids, step)
+    words = _philox_words(b, key, ids, step)
     # The 32 bits and a half go into the mantissa of a number in [1, 2).
     return [
-        one.from_bits(b.or_(b.shl(b.and_(w, longs(LOW)), longs(20)), longs(0x3FF0000000080000))) - 1.0 for w in words
+        from_bits(b, b.or_(b.shl(b.and_(w, longs(LOW)), longs(20)), longs(0x3FF0000000080000))) - 1.0 for w in words
     ]
 
 
@@ -83,7 +84,7 @@ def four_uniforms(_: Any, key: Any, ids: Any, at: Any, step: Any) -> Any:
 
 @intrinsic
 def pair_noise(_: Any, tokens: Any, own: Any, at: Any) -> Any:
-    """Uniform numbers of unit variance for the pairs of tokens[own] with tokens[at : at + 8].
+    """Uniform numbers of unit variance for the pairs of tokens[own] with tokens[at : at + C].
 
     The first three change sign with the order of the pair, and the fourth does not. The two tokens are random, so
     mixing their sum, as SplitMix64 does, makes the pairs independent at a tenth of the cost of Philox.
@@ -91,30 +92,27 @@ def pair_noise(_: Any, tokens: Any, own: Any, at: Any) -> Any:
 
     def emit(c: Any, b: Any, s: Any, a: Any) -> Any:
         data = data_of(c, b, s.args[0], a[0])
-        one, other = broadcast(b, b.load(b.gep(data, [a[1]]))), load_vector(b, data, a[2], element=I64)
+        one, other = broadcast(b, b.load(b.gep(data, [a[1]])), C), load_vector(b, data, a[2], C, I64)
         mixed = b.add(one, other)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-            mixed = b.mul(b.xor(mixed, b.lshr(mixed, longs(shift))), longs(factor - 2**64))
-        mixed = b.xor(mixed, b.lshr(mixed, longs(31)))
+            mixed = b.mul(b.xor(mixed, b.lshr(mixed, longs(shift, C))), longs(factor - 2**64, C))
+        mixed = b.xor(mixed, b.lshr(mixed, longs(31, C)))
         fields = [
-            b.and_(moved, longs((2**21 - 1) << 31))
-            for moved in (b.lshr(mixed, longs(12)), b.shl(mixed, longs(9)), b.shl(mixed, longs(30)))
+            b.and_(moved, longs((2**21 - 1) << 31, C))
+            for moved in (b.lshr(mixed, longs(12, C)), b.shl(mixed, longs(9, C)), b.shl(mixed, longs(30, C)))
         ]
-        even = [
-            (Vector(b, None).from_bits(b.or_(field, longs(0x3FF0000040000000))) - 1.5) * math.sqrt(12)
-            for field in fields
-        ]
+        even = [(from_bits(b, b.or_(field, longs(0x3FF0000040000000, C))) - 1.5) * math.sqrt(12) for field in fields]
         odd = [number.unless(b.icmp_signed("<", one, other), number * -1.0) for number in even]
         return c.make_tuple(b, s.return_type, [number.value for number in (*odd, even[0])])
 
-    return types.UniTuple(lanes, 4)(tokens, types.intp, types.intp), emit
+    return types.UniTuple(Lanes(C), 4)(tokens, types.intp, types.intp), emit
 
 
 @intrinsic
 def _store_tokens(_: Any, key: Any, ids: Any, at: Any, step: Any, tokens: Any) -> Any:
     def emit(c: Any, b: Any, s: Any, a: Any) -> None:
         words = _philox_words(b, a[0], load_vector(b, data_of(c, b, s.args[1], a[1]), a[2], element=I64), a[3])
-        place = b.bitcast(b.gep(data_of(c, b, s.args[4], a[4]), [a[2]]), LONGS.as_pointer())
+        place = b.bitcast(b.gep(data_of(c, b, s.args[4], a[4]), [a[2]]), words[0].type.as_pointer())
         b.store(b.or_(b.shl(words[0], longs(32)), b.and_(words[1], longs(LOW))), place, align=8)
 
     return types.none(types.int64, ids, types.intp, types.int64, tokens), emit

@@ -8,8 +8,8 @@ from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
 from hpccg.compiled.cache import kernel
-from hpccg.compiled.lanes import keep, load, splat, sqrt, store, total
-from hpccg.compiled.vector import W
+from hpccg.compiled.cluster_lanes import C, load, splat
+from hpccg.compiled.lanes import keep, sqrt, store, total
 from hpccg.errors import InputError, positive, suggest
 from hpccg.forces.base import Coefficients, Force, checked_parameters
 from hpccg.forces.friction_loop import gaps
@@ -38,7 +38,7 @@ def _add_weights(
         i, own = at(np.int64(slots[row])), splat(0.0)
         for k in range(starts[row], starts[row + 1]):
             entry = np.int64(entries[np.uint64(k)])
-            d, first = gaps(x, i, (entry >> 8) * (3 * W)), (entry >> 8) * W
+            d, first = gaps(x, i, (entry >> 8) * (3 * C)), (entry >> 8) * C
             left = 1.0 - sqrt(d[0] * d[0] + d[1] * d[1] + d[2] * d[2]) * per_length
             weight = keep(entry & (left > 0.0), (4.0 - 3.0 * left) * left * left * left)
             own += weight
@@ -56,17 +56,17 @@ def _add_pushes(
         fx = fy = fz = splat(0.0)
         for k in range(starts[row], starts[row + 1]):
             entry = np.int64(entries[np.uint64(k)])
-            j = (entry >> 8) * (3 * W)
+            j = (entry >> 8) * (3 * C)
             d = gaps(x, i, j)
             left = 1.0 - sqrt(d[0] * d[0] + d[1] * d[1] + d[2] * d[2]) * per_length
-            g = keep(entry & (left > 0.0), (own + load(pushes, (entry >> 8) * W)) * left * left)
+            g = keep(entry & (left > 0.0), (own + load(pushes, (entry >> 8) * C)) * left * left)
             fx, fy, fz = fx + g * d[0], fy + g * d[1], fz + g * d[2]
             store(f, j, load(f, j) - g * d[0])
-            store(f, j + W, load(f, j + W) - g * d[1])
-            store(f, j + 2 * W, load(f, j + 2 * W) - g * d[2])
+            store(f, j + C, load(f, j + C) - g * d[1])
+            store(f, j + 2 * C, load(f, j + 2 * C) - g * d[2])
         f[np.uint64(i)] += total(fx)
-        f[np.uint64(i + W)] += total(fy)
-        f[np.uint64(i + 2 * W)] += total(fz)
+        f[np.uint64(i + C)] += total(fy)
+        f[np.uint64(i + 2 * C)] += total(fz)
 
 
 def counted_pairs(lists: Lists) -> list[int]:

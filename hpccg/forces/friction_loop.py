@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.compiled.cache import inline, kernel
+from hpccg.compiled.cluster_lanes import C, load, splat
 from hpccg.compiled.evaluation import evaluate
-from hpccg.compiled.lanes import keep, load, splat, sqrt, store, total
+from hpccg.compiled.lanes import keep, sqrt, store, total
 from hpccg.compiled.random import pair_noise
-from hpccg.compiled.vector import W
 from hpccg.neighbours.clusters import at
 
 COINCIDENT = 1e-20  # a squared distance at which a pair has no direction
@@ -25,8 +25,8 @@ def gaps(values: NDArray, i: int, j: int) -> Any:
     """One slot's vector less those of a cluster, from their places in cluster storage."""
     return (
         values[np.uint64(i)] - load(values, j),
-        values[np.uint64(i + W)] - load(values, j + W),
-        values[np.uint64(i + 2 * W)] - load(values, j + 2 * W),
+        values[np.uint64(i + C)] - load(values, j + C),
+        values[np.uint64(i + 2 * C)] - load(values, j + 2 * C),
     )
 
 
@@ -56,7 +56,7 @@ def add_friction(
         fx = fy = fz = splat(0.0)
         for k in range(starts[row], starts[row + 1]):
             entry = np.int64(entries[np.uint64(k)])
-            j, first = (entry >> 8) * (3 * W), (entry >> 8) * W
+            j, first = (entry >> 8) * (3 * C), (entry >> 8) * C
             d = gaps(x, i, j)
             r2 = d[0] * d[0] + d[1] * d[1] + d[2] * d[2]
             u = gaps(v, i, j)
@@ -77,8 +77,8 @@ def add_friction(
                 gz = g * d[2] + side * (kz - side * u[2])
             fx, fy, fz = fx + gx, fy + gy, fz + gz
             store(f, j, load(f, j) - gx)
-            store(f, j + W, load(f, j + W) - gy)
-            store(f, j + 2 * W, load(f, j + 2 * W) - gz)
+            store(f, j + C, load(f, j + C) - gy)
+            store(f, j + 2 * C, load(f, j + 2 * C) - gz)
         f[np.uint64(i)] += total(fx)
-        f[np.uint64(i + W)] += total(fy)
-        f[np.uint64(i + 2 * W)] += total(fz)
+        f[np.uint64(i + C)] += total(fy)
+        f[np.uint64(i + 2 * C)] += total(fz)

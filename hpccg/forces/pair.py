@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from hpccg.compiled.cluster_lanes import C
 from hpccg.compiled.formula import Formula, R, as_formula, derivative, value_at, where
 from hpccg.compiled.program import Program
-from hpccg.compiled.vector import W
 from hpccg.errors import InputError, positive
 from hpccg.forces.base import (
     Coefficients,
@@ -85,7 +85,7 @@ class PairForce(Force):
 
     def measure_each(self, lists: Lists, shares: NDArray) -> None:
         clusters = lists.clusters
-        sums = np.zeros((len(clusters.particle) // W, 7, W))
+        sums = np.zeros((len(clusters.particle) // C, 7, C))
         for distance in sorted(lists.pairs.keys() & self._programs.keys()):
             pairs, (energy, force) = lists.pairs[distance], self._programs[distance]
             share_pairs(

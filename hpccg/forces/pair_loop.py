@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.compiled.cache import kernel
+from hpccg.compiled.cluster_lanes import SHIFT, C, load, splat
 from hpccg.compiled.evaluation import evaluate, finish, look_ahead, times_charges
-from hpccg.compiled.lanes import keep, load, splat, store, total
-from hpccg.compiled.vector import W
+from hpccg.compiled.lanes import keep, store, total
 from hpccg.neighbours.clusters import at
 
 
@@ -28,28 +28,28 @@ def add_pair_forces(
     """f_i += g(r) (x_i - x_j) and f_j -= the same, with g = -U'(r) / r."""
     for row in range(len(slots)):
         i, kind = at(slots[row]), types[slots[row]]
-        xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + W)]), splat(x[np.uint64(i + 2 * W)])
+        xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + C)]), splat(x[np.uint64(i + 2 * C)])
         first, last = starts[row], starts[row + 1]
         for k in range(first, last):
             cluster = np.int64(entries[np.uint64(k)]) >> 8
-            j, n = cluster * (3 * W), (k - first) * (3 * W)
-            dx, dy, dz = xi - load(x, j), yi - load(x, j + W), zi - load(x, j + 2 * W)
-            look_ahead(force_over_r, numbers, dx * dx + dy * dy + dz * dz, kind, types, cluster * W, notes, n)
+            j, n = cluster * (3 * C), (k - first) * (3 * C)
+            dx, dy, dz = xi - load(x, j), yi - load(x, j + C), zi - load(x, j + 2 * C)
+            look_ahead(force_over_r, numbers, dx * dx + dy * dy + dz * dz, kind, types, cluster * C, notes, n)
         fx = fy = fz = splat(0.0)
         for k in range(first, last):
             entry = np.int64(entries[np.uint64(k)])
-            j, n = (entry >> 8) * (3 * W), (k - first) * (3 * W)
-            dx, dy, dz = xi - load(x, j), yi - load(x, j + W), zi - load(x, j + 2 * W)
+            j, n = (entry >> 8) * (3 * C), (k - first) * (3 * C)
+            dx, dy, dz = xi - load(x, j), yi - load(x, j + C), zi - load(x, j + 2 * C)
             r2 = dx * dx + dy * dy + dz * dz
-            g = finish(force_over_r, numbers, r2, kind, types, (entry >> 8) * W, notes, n)
-            g = keep(entry, times_charges(force_over_r, g, charges, slots[row], (entry >> 8) * W))
+            g = finish(force_over_r, numbers, r2, kind, types, (entry >> 8) * C, notes, n)
+            g = keep(entry, times_charges(force_over_r, g, charges, slots[row], (entry >> 8) * C))
             fx, fy, fz = fx + g * dx, fy + g * dy, fz + g * dz
             store(f, j, load(f, j) - g * dx)
-            store(f, j + W, load(f, j + W) - g * dy)
-            store(f, j + 2 * W, load(f, j + 2 * W) - g * dz)
+            store(f, j + C, load(f, j + C) - g * dy)
+            store(f, j + 2 * C, load(f, j + 2 * C) - g * dz)
         f[np.uint64(i)] += total(fx)
-        f[np.uint64(i + W)] += total(fy)
-        f[np.uint64(i + 2 * W)] += total(fz)
+        f[np.uint64(i + C)] += total(fy)
+        f[np.uint64(i + 2 * C)] += total(fz)
 
 
 @kernel
@@ -70,13 +70,13 @@ def add_both_forces(
     """The same for a Coulomb force and a plain one in one pass. The plain one `acts_on` only some types."""
     for row in range(len(slots)):
         i, kind = at(slots[row]), types[slots[row]]
-        xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + W)]), splat(x[np.uint64(i + 2 * W)])
+        xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + C)]), splat(x[np.uint64(i + 2 * C)])
         fx = fy = fz = splat(0.0)
         has_both = acts_on[np.uint64(kind)]
         for k in range(starts[row], starts[row + 1]):
             entry = np.int64(entries[np.uint64(k)])
-            j, first = (entry >> 8) * (3 * W), (entry >> 8) * W
-            dx, dy, dz = xi - load(x, j), yi - load(x, j + W), zi - load(x, j + 2 * W)
+            j, first = (entry >> 8) * (3 * C), (entry >> 8) * C
+            dx, dy, dz = xi - load(x, j), yi - load(x, j + C), zi - load(x, j + 2 * C)
             r2 = dx * dx + dy * dy + dz * dz
             g = times_charges(
                 coulomb, evaluate(coulomb, coulomb_numbers, r2, 0, types, first), charges, slots[row], first
@@ -86,11 +86,11 @@ def add_both_forces(
             g = keep(entry, g)
             fx, fy, fz = fx + g * dx, fy + g * dy, fz + g * dz
             store(f, j, load(f, j) - g * dx)
-            store(f, j + W, load(f, j + W) - g * dy)
-            store(f, j + 2 * W, load(f, j + 2 * W) - g * dz)
+            store(f, j + C, load(f, j + C) - g * dy)
+            store(f, j + 2 * C, load(f, j + 2 * C) - g * dz)
         f[np.uint64(i)] += total(fx)
-        f[np.uint64(i + W)] += total(fy)
-        f[np.uint64(i + 2 * W)] += total(fz)
+        f[np.uint64(i + C)] += total(fy)
+        f[np.uint64(i + 2 * C)] += total(fz)
 
 
 @kernel
@@ -111,13 +111,13 @@ def measure_pairs(
     u = xx = yy = zz = xy = xz = yz = splat(0.0)
     for row in range(len(slots)):
         i, kind = at(slots[row]), types[slots[row]]
-        xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + W)]), splat(x[np.uint64(i + 2 * W)])
+        xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + C)]), splat(x[np.uint64(i + 2 * C)])
         for k in range(starts[row], starts[row + 1]):
             entry = np.int64(entries[np.uint64(k)])
-            j = (entry >> 8) * (3 * W)
-            dx, dy, dz = xi - load(x, j), yi - load(x, j + W), zi - load(x, j + 2 * W)
+            j = (entry >> 8) * (3 * C)
+            dx, dy, dz = xi - load(x, j), yi - load(x, j + C), zi - load(x, j + 2 * C)
             r2 = dx * dx + dy * dy + dz * dz
-            first = (entry >> 8) * W
+            first = (entry >> 8) * C
             both = times_charges(energy, splat(1.0), charges, slots[row], first)
             u += keep(entry, both * evaluate(energy, energy_numbers, r2, kind, types, first))
             g = keep(entry, both * evaluate(force_over_r, numbers, r2, kind, types, first))
@@ -143,16 +143,16 @@ def share_pairs(
     """Add the same seven of each pair to both its particles, in flat `sums` of shape (clusters, 7, lanes)."""
     for row in range(len(slots)):
         slot = np.int64(slots[row])
-        i, own = at(slot), (slot >> 3) * (7 * W) + (slot & 7)
+        i, own = at(slot), (slot >> SHIFT) * (7 * C) + (slot & (C - 1))
         for k in range(starts[row], starts[row + 1]):
             entry = np.int64(entries[np.uint64(k)])
-            j, first = (entry >> 8) * (3 * W), (entry >> 8) * W
-            dx, dy, dz = x[i] - load(x, j), x[i + W] - load(x, j + W), x[i + 2 * W] - load(x, j + 2 * W)
+            j, first = (entry >> 8) * (3 * C), (entry >> 8) * C
+            dx, dy, dz = x[i] - load(x, j), x[i + C] - load(x, j + C), x[i + 2 * C] - load(x, j + 2 * C)
             r2 = dx * dx + dy * dy + dz * dz
             u = keep(entry, evaluate(energy, energy_numbers, r2, types[slot], types, first))
             g = keep(entry, evaluate(force_over_r, numbers, r2, types[slot], types, first))
             for n, value in enumerate(
                 (u, g * dx * dx, g * dy * dy, g * dz * dz, g * dx * dy, g * dx * dz, g * dy * dz)
             ):
-                store(sums, 7 * first + n * W, load(sums, 7 * first + n * W) + value)
-                sums[own + n * W] += total(value)
+                store(sums, 7 * first + n * C, load(sums, 7 * first + n * C) + value)
+                sums[own + n * C] += total(value)

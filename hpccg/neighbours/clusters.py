@@ -1,7 +1,7 @@
-"""Particles packed into clusters of eight that lie close together.
+"""Particles packed into clusters of four or eight that lie close together.
 
 Space is cut into columns, and a column's particles are stacked along the last axis. Each particle gets a *slot*, and
-coordinates are stored by cluster as xxxxxxxx yyyyyyyy zzzzzzzz, so that one load fetches a coordinate of all eight.
+coordinates are stored by cluster as xxxx yyyy zzzz, so that one load fetches a coordinate of them all.
 The owned particles fill the first clusters, and the ghosts the rest.
 """
 
@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.compiled.cache import inline, kernel
-from hpccg.compiled.lanes import aligned_zeros, splat, store
+from hpccg.compiled.cluster_lanes import SHIFT, C, splat
+from hpccg.compiled.lanes import aligned_zeros, store
 from hpccg.compiled.vector import W
 
 FAR = 1e10  # where empty slots sit
@@ -19,7 +20,7 @@ BINS_PER_CLUSTER = 8
 @inline
 def at(slot: int) -> int:
     """Where a slot's x is stored."""
-    return (slot >> 3) * (3 * W) + (slot & 7)
+    return (slot >> SHIFT) * (3 * C) + (slot & (C - 1))
 
 
 @kernel
@@ -63,7 +64,7 @@ def _count(
             count = flat[np.uint64(place)]
             flat[np.uint64(place)] = slot
             slot += count
-        slot = (slot + W - 1) & -W
+        slot = (slot + C - 1) & -C
     return slot
 
 
@@ -80,7 +81,7 @@ def _place(
     x: NDArray,
 ) -> int:
     """Give each binned particle its slot. Afterwards starts[..., c] is the first slot of bin c."""
-    for k in range(0, len(x), W):
+    for k in range(0, len(x), C):
         store(x, k, splat(FAR))
     count = 0
     for i in range(len(bins)):
@@ -91,7 +92,7 @@ def _place(
             members[count], offsets[count] = i, at(slot)
             count += 1
             for d in range(3):
-                x[np.uint64(at(slot) + d * W)] = position[i, d]
+                x[np.uint64(at(slot) + d * C)] = position[i, d]
     return count
 
 
@@ -100,7 +101,7 @@ def _pack(position: NDArray, members: NDArray, offsets: NDArray, x: NDArray) -> 
     for k in range(len(members)):
         i, place = members[k], offsets[k]
         for d in range(3):
-            x[np.uint64(place + d * W)] = position[i, d]
+            x[np.uint64(place + d * C)] = position[i, d]
 
 
 @kernel
@@ -112,8 +113,8 @@ def _unpack(f: NDArray, members: NDArray, offsets: NDArray, owned: int, force: N
     for k in range(len(members)):
         i, place = members[k], offsets[k]
         for d in range(3):
-            force[i, d] = f[np.uint64(place + d * W)]
-    for k in range(0, len(f), W):
+            force[i, d] = f[np.uint64(place + d * C)]
+    for k in range(0, len(f), C):
         store(f, k, splat(0.0))
 
 
@@ -137,7 +138,7 @@ class Clusters:
         used = [0, 1, 2] if self._dimensions == 3 else [0, 2]
         first = low[self.axes].tolist()
         extent = [max(length, reach) for length in (high - low)[self.axes].tolist()]
-        side = (W * np.prod([extent[k] for k in used]) / max(owned, 1)) ** (1 / self._dimensions)
+        side = (C * np.prod([extent[k] for k in used]) / max(owned, 1)) ** (1 / self._dimensions)
         origin, density, shape = [0.0] * 3, [0.0] * 3, [1] * 3
         for k in used:
             inner = max(round(extent[k] / side), 1) * (BINS_PER_CLUSTER if k == 2 else 1)
@@ -177,6 +178,7 @@ class Clusters:
         if len(self._v) < len(self.x):
             self._v = aligned_zeros(len(self._x))
         self.v, self.ids = self._v, ids.take(self.particle) if len(ids) else ids
+        self.ids = np.concatenate([self.ids, np.zeros(-len(self.ids) % W, ids.dtype)])  # tokens are drawn by eights
         self.tokens = np.empty_like(self.ids)
 
     def load_velocities(self, velocity: NDArray) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.compiled.cache import kernel
-from hpccg.compiled.lanes import load, lowest_bit
-from hpccg.compiled.vector import W
+from hpccg.compiled.cluster_lanes import C, load
+from hpccg.compiled.lanes import lowest_bit
 from hpccg.neighbours.clusters import Clusters, at
 from hpccg.neighbours.pairs import PairList
 
@@ -39,7 +39,7 @@ def _expand(
             entry = np.int64(entries[np.uint64(k)])
             bits = entry & 0xFF
             while bits:
-                partners[np.uint64(count)] = particle[np.uint64((entry >> 8) * W + lowest_bit(bits))]
+                partners[np.uint64(count)] = particle[np.uint64((entry >> 8) * C + lowest_bit(bits))]
                 count += 1
                 bits &= bits - 1
         last[i] = count
@@ -47,7 +47,7 @@ def _expand(
 
 def flattened(pairs: PairList, clusters: Clusters, owned: int) -> Neighbours:
     first, last = np.zeros((2, owned), np.int64)
-    found = Neighbours(first, last, np.empty(W * len(pairs.entries), np.uint32))
+    found = Neighbours(first, last, np.empty(C * len(pairs.entries), np.uint32))
     _expand(clusters.particle, *pairs, *found)
     return found
 
@@ -78,15 +78,15 @@ def _list_close(
         i, label = at(slots[row]), labels[slots[row]]
         for k in range(starts[row], starts[row + 1] if label else 0):
             entry = np.int64(entries[np.uint64(k)])
-            j, first = (entry >> 8) * (3 * W), (entry >> 8) * W
-            dx, dy, dz = x[i] - load(x, j), x[i + W] - load(x, j + W), x[i + 2 * W] - load(x, j + 2 * W)
+            j, first = (entry >> 8) * (3 * C), (entry >> 8) * C
+            dx, dy, dz = x[i] - load(x, j), x[i + C] - load(x, j + C), x[i + 2 * C] - load(x, j + 2 * C)
             others = load(labels, first)
             bits = entry & (dx * dx + dy * dy + dz * dz < cutoff2) & ~(others == label) & ~(others == 0.0)
             while bits:
                 lane, n = lowest_bit(bits), np.uint64(count)
                 ends[0, n], ends[1, n] = particle[slots[row]], particle[np.uint64(first + lane)]
                 for c in range(3):
-                    d[n, c] = x[np.uint64(i + c * W)] - x[np.uint64(j + c * W + lane)]
+                    d[n, c] = x[np.uint64(i + c * C)] - x[np.uint64(j + c * C + lane)]
                 r2[n] = d[n, 0] ** 2 + d[n, 1] ** 2 + d[n, 2] ** 2
                 count += 1
                 bits &= bits - 1
@@ -94,7 +94,7 @@ def _list_close(
 
 
 def pairs_within(pairs: PairList, clusters: Clusters, cutoff: float, labels: NDArray | None) -> FlatPairs:
-    slots, most = clusters.particle, W * len(pairs.entries)  # untouched pages cost nothing
+    slots, most = clusters.particle, C * len(pairs.entries)  # untouched pages cost nothing
     labels = np.arange(1.0, len(slots) + 1) if labels is None or not len(slots) else labels.take(slots).astype(float)
     found = np.empty((2, most), np.int64), np.empty((most, 3)), np.empty(most)
     count = _list_close(clusters.x, slots, labels, cutoff**2, *pairs, *found)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpccg.compiled.vector import W
+from hpccg.compiled.cluster_lanes import C
 from hpccg.neighbours.clusters import Clusters
 from hpccg.neighbours.domain import Domain
 from hpccg.neighbours.flat import FlatPairs, Neighbours, flattened, pairs_within
@@ -185,7 +185,7 @@ class Lists:
         clusters, velocity = self.clusters, np.zeros_like(self.position)
         used = clusters.particle >= 0
         velocity[clusters.particle[used]] = (
-            clusters.v[: len(clusters.x)].reshape(-1, 3, W).transpose(0, 2, 1).reshape(-1, 3)[used]
+            clusters.v[: len(clusters.x)].reshape(-1, 3, C).transpose(0, 2, 1).reshape(-1, 3)[used]
         )
         return velocity
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.compiled.cache import kernel
-from hpccg.compiled.lanes import load, lowest_bit, splat
-from hpccg.compiled.vector import W
+from hpccg.compiled.cluster_lanes import SHIFT, C, load, splat
+from hpccg.compiled.lanes import lowest_bit
 from hpccg.neighbours.clusters import Clusters, at
 from hpccg.system.box import Box
 
@@ -27,10 +27,10 @@ class PairList(NamedTuple):
 def _bounding_boxes(x: NDArray, particle: NDArray, axes: NDArray, boxes: NDArray) -> None:
     for cluster in range(len(boxes)):
         for k in range(3):
-            first = cluster * 3 * W + axes[k] * W
+            first = cluster * 3 * C + axes[k] * C
             low = high = x[np.uint64(first)]
-            for lane in range(1, W):
-                value = x[np.uint64(first + lane)] if particle[np.uint64(cluster * W + lane)] >= 0 else low
+            for lane in range(1, C):
+                value = x[np.uint64(first + lane)] if particle[np.uint64(cluster * C + lane)] >= 0 else low
                 low, high = value if value < low else low, value if value > high else high
             boxes[cluster, k], boxes[cluster, 3 + k] = low, high
 
@@ -57,7 +57,7 @@ def _search(
     starts[0] = 0
     for own_a in range(rows):
         for own_b in range(columns):
-            for own in range(bins[0, own_a, own_b, 0] >> 3, (bins[0, own_a, own_b, height - 1] + W - 1) >> 3):
+            for own in range(bins[0, own_a, own_b, 0] >> SHIFT, (bins[0, own_a, own_b, height - 1] + C - 1) >> SHIFT):
                 a0, b0, c0, a1, b1, c1 = (
                     boxes[own, 0],
                     boxes[own, 1],
@@ -87,31 +87,31 @@ def _search(
                             )
                             if begin == end:
                                 continue
-                            for other in range(max(begin >> 3, own + 1 if half else 0), (end + W - 1) >> 3):
+                            for other in range(max(begin >> SHIFT, own + 1 if half else 0), (end + C - 1) >> SHIFT):
                                 j = np.uint64(other)
                                 da = max(boxes[j, 0] - a1, a0 - boxes[j, 3], 0.0)
                                 db = max(boxes[j, 1] - b1, b0 - boxes[j, 4], 0.0)
                                 dc = max(boxes[j, 2] - c1, c0 - boxes[j, 5], 0.0)
                                 near[np.uint64(found)] = other
                                 found += (da * da + db * db + dc * dc < reach2) & (other != own)
-                if count + W * (found + 1) > len(entries):
+                if count + C * (found + 1) > len(entries):
                     return -1
-                for slot in range(own * W, own * W + W):
+                for slot in range(own * C, own * C + C):
                     if particle[np.uint64(slot)] < 0:
                         break
                     i = at(slot)
-                    xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + W)]), splat(x[np.uint64(i + 2 * W)])
-                    k = own * 3 * W
-                    dx, dy, dz = xi - load(x, k), yi - load(x, k + W), zi - load(x, k + 2 * W)
+                    xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + C)]), splat(x[np.uint64(i + 2 * C)])
+                    k = own * 3 * C
+                    dx, dy, dz = xi - load(x, k), yi - load(x, k + C), zi - load(x, k + 2 * C)
                     hits = (dx * dx + dy * dy + dz * dz < reach2) & (
-                        ~(1 << (slot & 7)) if both_ways else 0xFE << (slot & 7)
+                        ~(1 << (slot & (C - 1))) if both_ways else 0xFE << (slot & (C - 1))
                     )
                     entries[np.uint64(count)] = own << 8 | hits
                     count += hits != 0
                     for n in range(found):
                         other = near[n]
-                        k = other * 3 * W
-                        dx, dy, dz = xi - load(x, k), yi - load(x, k + W), zi - load(x, k + 2 * W)
+                        k = other * 3 * C
+                        dx, dy, dz = xi - load(x, k), yi - load(x, k + C), zi - load(x, k + 2 * C)
                         hits = dx * dx + dy * dy + dz * dz < reach2
                         entries[np.uint64(count)] = other << 8 | hits
                         count += hits != 0
@@ -152,7 +152,7 @@ def _separate(
             wanted, distance = splat(partner), special[i, n, 1]
             for k in range(starts[row], starts[row + 1]):
                 entry = np.int64(entries[np.uint64(k)])
-                bits = (load(slot_ids, (entry >> 8) * W) == wanted) & entry
+                bits = (load(slot_ids, (entry >> 8) * C) == wanted) & entry
                 if small_box:  # only the nearest image is the bonded one
                     rest = bits
                     while rest:
@@ -162,7 +162,7 @@ def _separate(
                             fraction = 0.0
                             for e in range(3):
                                 fraction += (
-                                    x[at(slots[row]) + e * W] - x[at((entry >> 8) * W + lane) + e * W]
+                                    x[at(slots[row]) + e * C] - x[at((entry >> 8) * C + lane) + e * C]
                                 ) * inverse[e, d]
                             if abs(fraction) > 0.5:
                                 bits &= ~(1 << lane)
@@ -181,7 +181,7 @@ class PairSearch:
 
     def find(self, clusters: Clusters, owned: int, reach: float, both_ways: bool = False) -> PairList:
         """The pairs within `reach`: each once, or with `both_ways` every neighbour of every owned particle."""
-        count = len(clusters.particle) // W
+        count = len(clusters.particle) // C
         boxes = np.empty((count, 6))
         _bounding_boxes(clusters.x, clusters.particle, clusters.axes, boxes)
         slots, starts = np.empty(owned, np.uint32), np.empty(owned + 1, np.int64)

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.compiled.cache import kernel
+from hpccg.compiled.cluster_lanes import C, load
 from hpccg.compiled.evaluation import evaluate
-from hpccg.compiled.lanes import load, lowest_bit, store
-from hpccg.compiled.vector import W
+from hpccg.compiled.lanes import lowest_bit, store
 from hpccg.errors import InputError
 from hpccg.forces.field import ForceField
 from hpccg.forces.friction import Dissipative
@@ -43,34 +43,34 @@ def _add_between(
         i, label = at(slots[row]), labels[slots[row]]
         for k in range(starts[row], starts[row + 1] if label else 0):
             entry = np.int64(entries[np.uint64(k)])
-            first, d = (entry >> 8) * W, gaps(x, i, (entry >> 8) * (3 * W))
+            first, d = (entry >> 8) * C, gaps(x, i, (entry >> 8) * (3 * C))
             g = evaluate(
                 force_over_r, numbers, d[0] * d[0] + d[1] * d[1] + d[2] * d[2], types[slots[row]], types, first
             )
             others = load(labels, first)
             bits = entry & 0xFF & ~(g == 0.0) & ~(others == label) & ~(others == 0.0)
-            if count + W > len(keys):
+            if count + C > len(keys):
                 return -1
             for c in range(3):
-                store(scratch, c * W, g * d[c])
+                store(scratch, c * C, g * d[c])
             while bits:
                 lane = lowest_bit(bits)
                 one, two = np.int64(label), np.int64(labels[np.uint64(first + lane)])
                 place, count = row_for(min(one, two) << ID_BITS | max(one, two), table, keys, count)
                 for c in range(3):
-                    sums[place, c] += (1.0 if one < two else -1.0) * scratch[np.uint64(c * W + lane)]
+                    sums[place, c] += (1.0 if one < two else -1.0) * scratch[np.uint64(c * C + lane)]
                 bits &= bits - 1
     return count
 
 
 def _central(lists: Lists, force: PairForce, distance: int, labels: NDArray) -> tuple[NDArray, NDArray]:
-    clusters, program, room = lists.clusters, force.force_over_r(distance), 4 * len(labels) + W
+    clusters, program, room = lists.clusters, force.force_over_r(distance), 4 * len(labels) + C
     places = clusters.x, clusters.types, labels.take(clusters.particle).astype(float) if len(labels) else np.zeros(0)
     while program:
         table, keys, sums = Keyed.room(room, 3)
         if (
             count := _add_between(
-                program, program.numbers, *places, *lists.pairs[distance], np.empty(3 * W), table, keys, sums
+                program, program.numbers, *places, *lists.pairs[distance], np.empty(3 * C), table, keys, sums
             )
         ) >= 0:
             return keys[:count], sums[:count]
