@@ -139,7 +139,7 @@ def compare(study: Study, name: str, case: Case, panels: Any) -> None:
         gaps = np.abs(np.interp(seen.r - ARM, x, density, 0, 0) - seen.result()[0])
         study.report(f"case {name}, {reading}: ∫|Δp|", gaps.sum() * (seen.r[1] - seen.r[0]))
         panels[0].plot(x, density, label=f"{reading}, transfer matrix")
-    panels[0].set(xlim=(-REACH, REACH), xlabel="X, Å", ylabel="p(X)", title=f"case {name}")
+    panels[0].set(xlim=(-REACH, REACH), ylim=(0, 2.3), xlabel="X, Å", ylabel="p(X)", title=f"case {name}")
     panels[1].set(xlabel="τ / βħ", ylabel="C(τ), Å²")
 
 

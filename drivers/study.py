@@ -62,8 +62,10 @@ class Study:
 
         figure = Figure(figsize=(3.6 * columns, 2.9 * rows), dpi=80, layout="constrained")
         yield figure.subplots(rows, columns, squeeze=False).ravel()
+        shown = {()}
         for axes in figure.axes:
-            if axes.get_legend_handles_labels()[0]:
+            if (labels := tuple(axes.get_legend_handles_labels()[1])) not in shown:
+                shown.add(labels)
                 axes.legend(frameon=False, fontsize="small")
         if self.comm.rank == 0:
             figure.savefig(self.out / f"{name}.png", metadata={"Software": None})
