@@ -141,4 +141,6 @@ def convergence_figure(fit: dict[str, Any]) -> str:
     if fit["pressure"] is not None:
         pressure.axhline(fit["pressure"], color=WALL, linestyle=":")
     pressure.set_ylabel("pressure")
+    for axes in panels:
+        axes.set(xlim=(0, len(history) + 1), xticks=count[:: len(history) // 8 + 1])
     return _as_html(panels, "Convergence of the inversion", "iteration", "errors and pressure")

@@ -28,6 +28,7 @@ from hpccg.trajectory import Trajectory
 
 HELD_OUT, FEWEST_FRAMES, FEWEST_VELOCITIES = 0.45, 20, 500
 SITE_WINDOWS, FEWEST_WINDOWS = 30_000, 40  # of a planned run. With the first, each half gives the diffusion to 2%.
+SITE_MOVES = 20_000  # times that a site leaves its place in a planned run, so that each half gives the RDF to 0.007
 FEWEST_LAGS, MOST_LAGS, MOST_FRAMES, MOST_STEPS = 200, 1000, 10_000, 2_000_000
 PAIR_SHARE = 0.3  # of the fitted stretch, for the friction between pairs where that is refined anyway
 
@@ -95,8 +96,9 @@ class FineRun:
         every = source.remember("rattling", lambda: self._dynamics.every or steps_to_resolve_rattling(source, mapping))
         lags = int(np.clip(leaving / (4 * every * source.dt), FEWEST_LAGS, MOST_LAGS))
         length = self._dynamics.length or lags * every * source.dt
-        windows = max(SITE_WINDOWS / mapping.outline(source.system).size, FEWEST_WINDOWS)
-        steps = min(int(float(f"{windows * length / source.dt:.2g}")), MOST_STEPS)
+        sites = mapping.outline(source.system).size
+        time = max(SITE_WINDOWS * length / sites, FEWEST_WINDOWS * length, SITE_MOVES * leaving / sites)
+        steps = min(int(float(f"{time / source.dt:.2g}")), MOST_STEPS)
         log.info("chose to sample %d steps", steps)
         self.chosen |= {"fine_dt": source.dt, "fine_steps": steps}
         return steps, length

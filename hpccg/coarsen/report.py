@@ -125,7 +125,8 @@ def _choice_rows(report: dict[str, Any]) -> dict[str, str]:
     if share := report["check"]["held_out"]:
         rows["Judged by"] = f"the last {share:.0%} of the fine run, which no fit has seen"
     if refinement := report["refinement"]:
-        rows["Refinement"] = f"{len(refinement['iterations'])} iterations of Boltzmann inversion, from those forces"
+        count = len(refinement["iterations"])
+        rows["Refinement"] = f"{count} iteration{'s' * (count != 1)} of Boltzmann inversion, from those forces"
     for each in report["candidates"]:
         outcome = "kept" if each["method"] == report["dynamics"]["method"] else "not kept"
         rows[f"Candidate {each['method']}"] = (

@@ -86,6 +86,7 @@ def test_no_fit_sees_the_stretch_that_judges(comm, folder):
 def test_a_case_with_no_choices_meets_its_targets_and_lists_what_was_chosen(folder, monkeypatch):
     for module in ("fine", "dynamics"):  # shorter runs, whose noise the report knows
         monkeypatch.setattr(f"hpccg.coarsen.{module}.SITE_WINDOWS", 3000)
+    monkeypatch.setattr("hpccg.coarsen.fine.SITE_MOVES", 500)
     cli("coarsen", save(folder / "case.toml", MINIMAL), "--out", folder)
     report = json.loads((folder / "report.json").read_text())
     chosen = ("cutoff", "spacing", "every", "dt", "kernel_length", "fine_dt", "fine_steps")
