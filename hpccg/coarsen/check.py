@@ -96,6 +96,7 @@ def run_model(
     friction: Friction | None,
     dt: float,
     steps: int,
+    least_measured: int,
     seed: int,
     checkpoint: Checkpoint | None,
 ) -> Measured:
@@ -127,6 +128,7 @@ def run_model(
         friction.refine(simulation, steps)
         sampler = friction.sampler_for(dt)
         sampler.watch(simulation)
+    steps = max(steps, least_measured)
     every = max(
         min(max(steps // 100, 1), STEPS_PER_SAMPLE), steps // MOST_FRAMES * bool(friction and friction.is_candidate)
     )

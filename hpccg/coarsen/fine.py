@@ -30,6 +30,7 @@ HELD_OUT, FEWEST_FRAMES, FEWEST_VELOCITIES = 0.45, 20, 500
 SITE_WINDOWS, FEWEST_WINDOWS = 30_000, 40  # of a planned run. With the first, each half gives the diffusion to 2%.
 SITE_MOVES = 20_000  # times that a site leaves its place in a planned run, so that each half gives the RDF to 0.007
 FEWEST_LAGS, MOST_LAGS, MOST_FRAMES, MOST_STEPS = 200, 1000, 10_000, 2_000_000
+MODEL_SHARE = 0.005  # of a planned run's particle-steps, for each run of the model, so that a cheap one adds no noise
 PAIR_SHARE = 0.3  # of the fitted stretch, for the friction between pairs where that is refined anyway
 
 
@@ -74,6 +75,7 @@ class FineRun:
         self.pressure, self.every, self.held_out = MeanPressure(), 1, 0.0
         self.judged = Measured(None, self.pressure)
         self.chosen: dict[str, Any] = {}
+        self.least_model_steps = 0
 
     def _first_frame(self) -> System:
         if isinstance(self._source, Trajectory):
@@ -100,6 +102,7 @@ class FineRun:
         time = max(SITE_WINDOWS * length / sites, FEWEST_WINDOWS * length, SITE_MOVES * leaving / sites)
         steps = min(int(float(f"{time / source.dt:.2g}")), MOST_STEPS)
         log.info("chose to sample %d steps", steps)
+        self.least_model_steps = int(MODEL_SHARE * steps * source.system.size / sites)
         self.chosen |= {"fine_dt": source.dt, "fine_steps": steps}
         return steps, length
 

@@ -97,7 +97,8 @@ class Modelling:
         if refinement and sampler and sampler.structure and (not is_exact or refinement.pressure is not False):
             curves = [curve for (family, _), curve in curves_of(sampler.structure, None).items() if family == "pairs"]
             refinement.dt = self._check.dt
-            refinement.plan(self.sites, max(np.nan_to_num(curve["fine_error"], nan=1.0).max() for curve in curves))
+            noise = max(np.nan_to_num(curve["fine_error"], nan=1.0).max() for curve in curves)
+            refinement.plan(self.sites, noise, self._fine.least_model_steps)
             try:
                 self._invert(refinement, self.model)
             except InputError as error:
@@ -142,8 +143,9 @@ class Modelling:
             checkpoint.facts = {"dynamics": {name: value for name, value in asked.items() if name != "plateau"}}
         structure = Structure(judged.ranges) if judged else self._fit.histograms(sites)  # type: ignore[attr-defined]
         with _blamed("the run of the fitted model", "check.dt", trial.dt):
+            steps = check.steps, self._fine.least_model_steps
             trial.found = run_model(
-                self.model, sites, structure, trial.thermostat, friction, trial.dt, check.steps, self._seed, checkpoint
+                self.model, sites, structure, trial.thermostat, friction, trial.dt, *steps, self._seed, checkpoint
             )
         return trial
 

@@ -8,7 +8,7 @@ from hpccg.fit.model import Model
 from hpccg.observe.base import Accumulator
 
 TOLERANCES = {"rdf": 0.03, "vacf": 0.1, "diffusion": 0.05, "viscosity": 0.2}
-DRIFT_ERRORS, FEWEST_BLOCKS = 7.0, 8
+DRIFT_ERRORS, FEWEST_BLOCKS, CLEAR_ERRORS = 7.0, 8, 5.0
 FORCE_LEFT = 1.0  # at the cutoff, in kT over the cutoff
 
 
@@ -55,11 +55,12 @@ def doubts(
         if drifts:
             found.append(f"the {name} of the fine system drifts, so it is not at equilibrium. Equilibrate for longer.")
     for name, target in targets.items():
-        if (target["noise"] or 0) > target["tolerance"]:
+        noise = target["noise"] or 0
+        is_clear_miss = target["error"] - CLEAR_ERRORS * noise > target["tolerance"]
+        if noise > target["tolerance"] and not is_clear_miss:
             found.append(
-                f"there is too little sampling to judge the {name.replace('rdf', 'RDF')}: its noise, "
-                f"{target['noise']:.2g}, "
-                f"is more than the tolerance. Sample for longer, and raise check.steps."
+                f"there is too little sampling to judge the {name.replace('rdf', 'RDF')}: its noise, {noise:.2g}, "
+                "is more than the tolerance. Sample for longer, and raise check.steps."
             )
     for pair, table in model.pairs.items():
         last = (table.r > 0.95 * table.r[-1]) & (table.r <= table.trusted[1])

@@ -50,9 +50,10 @@ class Refinement(BoltzmannInversion):
             self.spacing = self.cutoff / NODES
         return super().choose_grid(frame)
 
-    def plan(self, sites: System, noise: float) -> None:
+    def plan(self, sites: System, noise: float, least_steps: int) -> None:
         """`noise` is the largest standard error of the fine RDFs."""
-        self.steps = self._given_steps or int(np.clip(SITE_STEPS // sites.size, FEWEST_STEPS, MOST_STEPS))
+        usual = int(np.clip(SITE_STEPS // sites.size, FEWEST_STEPS, MOST_STEPS))
+        self.steps = self._given_steps or max(usual, least_steps)
         chosen = float(f"{max(LEAST_TOLERANCE, TOLERANCE_PER_NOISE * noise):.2g}")
         self.tolerance = chosen if self._given_tolerance is None else self._given_tolerance
 
