@@ -27,7 +27,8 @@ demo: setup
 	    set -x; $$launch .venv/bin/hpccg coarsen demo/case.toml --out demo --overwrite
 
 test: setup .venv-lammps/ready
-	.venv/bin/pytest -q -n 2 --dist worksteal
+	.venv/bin/pytest -q -n 2 --dist worksteal -m "not alone"
+	.venv/bin/pytest -q -m alone
 	@if command -v mpiexec >/dev/null; then \
 	    for ranks in $(TEST_RANKS); do \
 	        echo "On $$ranks ranks:"; mpiexec -n $$ranks .venv/bin/pytest -q --with-mpi -m "not serial" || exit; \

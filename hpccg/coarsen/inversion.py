@@ -25,6 +25,7 @@ from hpccg.system.system import System
 SLOWING, LEAST_DAMPING = 0.7, 0.2
 LARGEST_RAMP = 0.1  # in kT
 DIVERGED = 1.5  # the last error over the least
+HARMLESS = 0.03  # an error that may be noise, however tight the tolerance
 
 
 class _IterationPressure(MeanPressure):
@@ -56,7 +57,7 @@ class Inversion:
         self._damping = fit.damping or (0.5 if len(self._potentials) > 1 and fit.update == "plain" else 1.0)
         self.dt = fit.dt or safe_time_step(self.model(), sites, temperature)
         self._history: list[dict[str, Any]] = []
-        self._converged = False
+        self._converged, self._harmless = False, max(3 * fit.tolerance, HARMLESS)
         self._best: tuple[float, int, list[NDArray]] = (math.inf, 0, [])  # an error, its iteration and its energies
         self._setback: str | None = None
 
@@ -164,7 +165,7 @@ class Inversion:
             self._fall_back(f"iteration {len(self._history) + 1} blew up ({error})")
             return sites
         worst = max(self._history[-1]["errors"].values()) if self._history else 0.0
-        if worst > max(DIVERGED * self._best[0], 3 * fit.tolerance):
+        if worst > max(DIVERGED * self._best[0], self._harmless):
             self._fall_back(f"the error has grown to {worst:.3g}")
         return simulation.system
 
@@ -208,7 +209,7 @@ class Inversion:
     def warnings(self) -> list[str]:
         worst = max(self._history[-1]["errors"].values()) if self._history else 0.0
         late = f"ibi ended at an error of {worst:.3g}. Raise `iterations`, or `steps` if the error no longer falls."
-        return [self._setback] if self._setback else [late] * (worst > 3 * self._fit.tolerance and not self._base)
+        return [self._setback] if self._setback else [late] * (worst > self._harmless and not self._base)
 
     def beside_targets(self, histograms: Histograms | None) -> dict[tuple[str, Any], dict[str, Any]]:
         """The targets, and what a run of the model gave, as curves for the report."""

@@ -34,12 +34,13 @@ def inverted(simulation, folder, fit, mapping=None, steps=6000, check=6000):
 
 @pytest.mark.serial
 def test_a_known_potential_and_its_rdf_come_back(comm, folder):
-    fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=8, steps=5000, dt=0.02)
+    fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=8, steps=5000, dt=0.02, tolerance=0.0)
     made = inverted(gaussian_fluid(comm, {"1-1": 8.0}), folder, fit, steps=15_000, check=15_000)
     errors = [max(each["errors"].values()) for each in made.report["fit"]["iterations"]]
     assert made.report["rdf_error"] < 0.02 < 0.05 < errors[0]
     r = np.linspace(0.5, 1.5, 11)
     np.testing.assert_allclose(made.model.pairs["1", "1"](r)[0], 8 * np.exp(-4 * r * r), atol=0.1)
+    assert not made.report["warnings"]
     assert "Convergence of the inversion" in (folder / "report.html").read_text()
 
 
@@ -56,10 +57,15 @@ def test_several_types_reach_their_rdfs_and_the_pressure(comm, folder):
 def test_bonds_and_angles_reach_their_distributions(comm, folder):
     fine = hpccg.Simulation(melt(comm, 80, 6), bead_spring(), dt=0.006, thermostat=hpccg.Langevin(1.0, 1.0))
     fit = hpccg.BoltzmannInversion(3.0, 0.1, iterations=8, steps=4000)
-    made = inverted(fine, folder, fit, hpccg.GroupMapping(2, angles=True), steps=20_000, check=0)
+    made = inverted(fine, folder, fit, hpccg.GroupMapping(2, angles=True), steps=20_000, check=10_000)
     first, last = (made.report["fit"]["iterations"][k]["errors"] for k in (0, -1))
     assert set(last) == {"pair 1-1", "bond 1", "angle 1"}
-    assert last["pair 1-1"] < 0.3 * first["pair 1-1"] and max(last.values()) < 0.1
+    assert last["pair 1-1"] < 0.3 * first["pair 1-1"]
+    for family in ("bonds", "angles"):
+        curve = {name: np.array(values) for name, values in made.report["terms"][family]["1"].items()}
+        # The potential holds the noise of an iteration, which is 1.6 times that of the longer run.
+        noise = np.hypot(1, 1.6) * curve["coarse_error"]
+        assert np.abs(curve["coarse"] - curve["fine"]).sum() < 3 * noise.sum()
 
 
 @pytest.mark.serial

@@ -14,7 +14,7 @@ from support.cases import MELT, assert_same_results, edited, report_in, results_
 from support.commands import MPIEXEC, Job, cli, launch, save
 from support.data import ROOT
 
-pytestmark = pytest.mark.serial
+pytestmark = [pytest.mark.serial, pytest.mark.alone]
 ENDLESS = edited(MELT, ("steps = 240", "steps = 100_000_000"))
 
 
