@@ -44,7 +44,7 @@ def gromacs(program: str, folder: Path, cores: int, lifetime: int, steps: int) -
     output_of(program, "-nobackup", "grompp", "-c", "start.g96", "-maxwarn", 3, cwd=folder)
     options = ["-ntmpi", cores, "-ntomp", 1, "-noconfout", "-resethway", "-nstlist", lifetime]
     output_of(program, "-nobackup", "mdrun", *options, cwd=folder)
-    return (folder / "md.log").read_text()
+    return (folder / "md.log").read_text(errors="replace")
 
 
 def seconds_a_step(log: str) -> float:

@@ -21,7 +21,7 @@ ENVIRONMENT = os.environ | {
 
 
 def output_of(*command: object, **options: Any) -> str:
-    done = subprocess.run(list(map(str, command)), env=ENVIRONMENT, text=True, capture_output=True, **options)
+    done = subprocess.run(list(map(str, command)), env=ENVIRONMENT, errors="replace", capture_output=True, **options)
     if done.returncode:
         sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
     return done.stdout

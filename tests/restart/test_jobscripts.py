@@ -12,7 +12,7 @@ from support.cases import MELT, assert_same_results, edited
 from support.commands import ENVIRONMENT, MPIEXEC, launch, save
 from support.data import ROOT
 
-pytestmark = [pytest.mark.serial, pytest.mark.skipif(not MPIEXEC, reason="there is no mpiexec")]
+pytestmark = [pytest.mark.serial, pytest.mark.alone, pytest.mark.skipif(not MPIEXEC, reason="there is no mpiexec")]
 
 
 def submit(folder, script, *arguments, launcher=f"{MPIEXEC} -n 2", **variables):
