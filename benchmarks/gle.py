@@ -66,7 +66,7 @@ def main() -> None:
             if np.abs(runs[..., 1] - 1).max() > 4 * np.sqrt(2 / (3 * cells**3)):
                 sys.exit(f"the temperatures are {runs[0, :, 1]}, not 1")
             ours, theirs = 1e3 * runs[..., 0].min(axis=0)
-            print(f"| {cells**3:,} | {ranks} | {ours:.3f} | {theirs:.3f} | {theirs / ours:.1f} | 2.0 |", flush=True)
+            print(f"| {cells**3:,} | {ranks} | {ours:.3f} | {theirs:.3f} | {theirs / ours:.1f} | 3.0 |", flush=True)
 
 
 if __name__ == "__main__":
