@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from hpccg.parallel.comm import Comm
 from hpccg.parallel.sparse import petsc
 
-MOST_ITERATIONS, RESTART = 3000, 300
+RESTART = 300
 
 Product = Callable[[NDArray, NDArray], None]  # collective: from this rank's part of a vector, into its part of another
 
@@ -30,9 +30,11 @@ class Gmres:
         self._library = None if os.environ.get("HPCCG_NO_PETSC") else petsc()
         self._objects: list[Any] = []
 
-    def solve(self, product: Product, target: NDArray, guess: NDArray, tolerance: float) -> tuple[NDArray, int | None]:
-        """The solution, to this share of the target's norm, and the iterations, or None if they did not converge."""
-        return (self._in_petsc if self._library else self._in_scipy)(product, target, guess, tolerance)
+    def solve(
+        self, product: Product, target: NDArray, guess: NDArray, tolerance: float, most: int
+    ) -> tuple[NDArray, int | None]:
+        """The solution, to this share of the target's norm, and the iterations, or None if the `most` did not do."""
+        return (self._in_petsc if self._library else self._in_scipy)(product, target, guess, tolerance, most)
 
     def _resize(self, rows: int) -> None:
         library: Any = self._library
@@ -51,16 +53,16 @@ class Gmres:
         krylov.setInitialGuessNonzero(True)
         self._rows, self._objects = rows, [krylov, *matrix.createVecs(), matrix]
 
-    def _in_petsc(self, product: Product, target: NDArray, guess: NDArray, tolerance: float) -> Any:
+    def _in_petsc(self, product: Product, target: NDArray, guess: NDArray, tolerance: float, most: int) -> Any:
         if self._comm.any(len(target) != self._rows):
             self._resize(len(target))
         krylov, solution, right, _ = self._objects
         self._shell.product, solution.array_w[:], right.array_w[:] = product, guess, target
-        krylov.setTolerances(rtol=tolerance, atol=1e-150, divtol=1e150, max_it=MOST_ITERATIONS)
+        krylov.setTolerances(rtol=tolerance, atol=1e-150, divtol=1e150, max_it=most)
         krylov.solve(right, solution)
         return solution.array_r.copy(), krylov.getIterationNumber() if krylov.getConvergedReason() > 0 else None
 
-    def _in_scipy(self, product: Product, target: NDArray, guess: NDArray, tolerance: float) -> Any:
+    def _in_scipy(self, product: Product, target: NDArray, guess: NDArray, tolerance: float, most: int) -> Any:
         """Each rank holds the whole vectors, and they share the products."""
         import scipy
         from scipy.sparse.linalg import LinearOperator, gmres
@@ -78,6 +80,6 @@ class Gmres:
 
         right = whole(target)
         name = "rtol" if tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 12) else "tol"
-        limits = {name: tolerance, "atol": 0.0, "restart": RESTART, "maxiter": MOST_ITERATIONS // RESTART}
+        limits = {name: tolerance, "atol": 0.0, "restart": min(RESTART, most), "maxiter": -(-most // RESTART)}
         solution, failed = gmres(LinearOperator((len(right),) * 2, times, dtype=float), right, whole(guess), **limits)
         return solution[own], None if failed else calls[0]

@@ -13,7 +13,7 @@ from hpccg.parallel.comm import Columns
 from hpccg.parallel.krylov import Gmres
 from hpccg.system.system import System
 
-TOLERANCE = 1e-8
+TOLERANCE, MOST_ITERATIONS = 1e-8, 3000
 NUDGE = 1e-6  # in cell radii, for the derivative along the motion
 
 
@@ -108,7 +108,7 @@ class Cells:
         return self._per_site()
 
     def solve(
-        self, target: NDArray, coupling: float, guess: NDArray | None = None, tolerance: float = TOLERANCE
+        self, target: NDArray, coupling: float, guess: NDArray | None = None, most: int = MOST_ITERATIONS
     ) -> NDArray:
         """(I - λM)⁻¹ target. `iterations` is None afterwards if that failed."""
         arrays = self.particles["mass"], self._edges, self._room, self._links, self._rates, self._out
@@ -119,7 +119,7 @@ class Cells:
             np.add(vector, coupling * self._per_site().ravel(), out=out)
 
         start = target if guess is None else guess
-        solution, self.iterations = self._solver.solve(product, target.ravel(), start.ravel(), tolerance)
+        solution, self.iterations = self._solver.solve(product, target.ravel(), start.ravel(), TOLERANCE, most)
         return solution.reshape(-1, 3)
 
     def acceleration(self, motion: NDArray, push: NDArray, coupling: float, pull: float) -> NDArray:

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from hpccg.compiled.random import stream_key, uniforms
 from hpccg.errors import InputError, SimulationError
-from hpccg.mapping.voronoi.cells import Cells
+from hpccg.mapping.voronoi.cells import MOST_ITERATIONS, Cells
 from hpccg.parallel.tables import smallest
 from hpccg.system.box import Box
 
@@ -15,6 +15,8 @@ SWITCH = 1e-3  # the offset below which the steps approach Newton's
 CROWDED = 0.8  # two sites in one place are a fixed point too, so closer ones are pushed apart
 PATIENCE, SHAKE = 60, 0.6  # steps close by with no progress, after which the sites are shaken by so many radii
 REPULSION, PLAIN_COUPLING = 0.08, 0.9
+FAR_ITERATIONS = 100  # far off, the matrix can be indefinite, and a plain step is better than a long solve
+SITES_PER_LAGGARD, LAG = 200, 10  # a large system always has a few sites that are sliding into new places
 
 
 def even_start(box: Box, ids: NDArray, count: int, seed: int) -> NDArray:
@@ -51,22 +53,28 @@ def require_covered(cells: Cells) -> None:
 
 
 def settle(cells: Cells, tolerance: float) -> int:
-    """Until no site is further than `tolerance` radii from its centroid. Returns the steps. Collective.
+    """Until the sites are within `tolerance` radii of their centroids. Returns the steps. Collective.
+
+    Unless it is a tight one, a few may lag by a multiple of it, so that the steps do not grow with the size.
 
     A step is (I - λM)⁻¹ e. That is Newton's at λ = 1, which only works close by, so λ rises as e falls. It can
     stall where a fixed point has only just vanished.
     """
     sites, radius, worst = cells.sites, cells.radius, np.inf
-    best, best_step = np.inf, 0
+    best, best_step, is_exact = np.inf, 0, tolerance < SWITCH
     for step in range(MOST_STEPS):
         cells.assemble()
         require_covered(cells)
         gaps = cells.nearest(CROWDED * radius)[0]
         overlaps = CROWDED * radius / np.maximum(np.linalg.norm(gaps, axis=1, keepdims=True), 1e-100) - 1
         offsets = cells.offsets + REPULSION * overlaps * gaps
-        worst = sites.comm.max(float(np.linalg.norm(offsets, axis=1).max(initial=0.0))) / radius
-        is_exact = tolerance < SWITCH  # and then no site may be held off its centroid by another
-        if worst < tolerance and not (is_exact and sites.comm.any((overlaps * gaps).any())):
+        distances = np.linalg.norm(offsets, axis=1) / radius
+        worst = sites.comm.max(float(distances.max(initial=0.0)))
+        laggards = sites.comm.sum((distances >= tolerance).sum())
+        if is_exact:  # and then no site may be held off its centroid by another
+            if not laggards and not sites.comm.any((overlaps * gaps).any()):
+                return step
+        elif laggards <= sites.size // SITES_PER_LAGGARD and worst < LAG * tolerance:
             return step
         if worst < 0.5 * best or worst > SWITCH:
             best, best_step = worst, step
@@ -75,7 +83,7 @@ def settle(cells: Cells, tolerance: float) -> int:
             sites.particles["position"] += SHAKE * radius * noise * (np.arange(3) < sites.box.dimensions)
             continue
         coupling = 1 - (1 - PLAIN_COUPLING) * min(worst / SWITCH, 1.0)
-        move = cells.solve(offsets, coupling)
+        move = cells.solve(offsets, coupling, most=FAR_ITERATIONS if worst > SWITCH else MOST_ITERATIONS)
         if cells.iterations is None:
             move = offsets
         lengths = np.linalg.norm(move, axis=1, keepdims=True)

@@ -37,7 +37,8 @@ class VoronoiMapping(Mapping):
             thermal speed in real ones.
         every: steps between the frames that a run gives it.
         remap: steps between returns to the centroids, at which the sites jump. By default there are none.
-        tolerance: how close to the centroids they start, in cell radii.
+        tolerance: how close to the centroids they start, in cell radii. From 0.001 up, one site in 200 may be
+            ten times as far off.
         mass: a fixed mass for the sites.
         dt: the time step, for a trajectory whose frames have steps but no times.
         seed: picks the start. There are many sets of centroids.
