@@ -118,9 +118,8 @@ class Constraints:
         atoms[members[:, 0], seat] = members[:, 1]
         shapes[cluster, place] = np.column_stack([*seat[which.ravel()].reshape(2, -1), rows["length"]])
         own, kinds = np.unique(shapes.reshape(len(starts), 3 * depth), axis=0, return_inverse=True)
-        everyones = comm.allgather(own)
-        distinct, places = np.unique(np.concatenate(everyones), axis=0, return_inverse=True)
-        kinds = places.ravel()[sum(map(len, everyones[: comm.rank])) + kinds.ravel()]
+        distinct = comm.merge(own, lambda *both: np.unique(np.concatenate(both), axis=0))
+        kinds = np.unique(np.concatenate([own, distinct]), axis=0, return_inverse=True)[1].ravel()[kinds.ravel()]
         system.particles["clusters"] = deliver(comm, ids, atoms[:, 0], np.column_stack([kinds, atoms]))[0]
         distinct = distinct.reshape(-1, depth, 3)
         return Templates(

@@ -3,7 +3,6 @@
 In a flow, a thermostat acts only across it, so that it takes the heat and leaves the momentum.
 """
 
-from itertools import chain
 from typing import Any, ClassVar
 
 import numpy as np
@@ -93,9 +92,9 @@ class MomentumSwap(Flow):
         candidates = []
         for sign, rows in ((-1, np.flatnonzero(slab == 0)), (1, np.flatnonzero(slab == self.slabs // 2))):
             rows = rows[np.argsort(sign * v[rows])[: self.count]]
-            candidates.append([(sign * v[row], ids[row], v[row], mass[row]) for row in rows])
-        first, second = (sorted(chain(*side)) for side in zip(*system.comm.allgather(candidates), strict=True))
-        for (_, one, v1, m1), (_, two, v2, m2) in list(zip(first, second, strict=False))[: self.count]:
+            own = sorted((sign * v[row], ids[row], v[row], mass[row]) for row in rows)
+            candidates.append(system.comm.merge(own, lambda one, other: sorted(one + other)[: self.count]))
+        for (_, one, v1, m1), (_, two, v2, m2) in zip(*candidates, strict=False):
             momentum = 2 * m1 * m2 / (m1 + m2) * (v1 - v2)
             v[ids == one] -= momentum / m1
             v[ids == two] += momentum / m2

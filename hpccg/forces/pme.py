@@ -13,7 +13,7 @@ from hpccg.compiled.lanes import load, splat, store, total
 from hpccg.compiled.vector import W
 from hpccg.forces.coulomb import Coulomb, screened, wave_sums
 from hpccg.neighbours.lists import Lists
-from hpccg.parallel.fft import SlabTransform
+from hpccg.parallel.fft import Layout, MeshTransform
 from hpccg.system.limits import require_memory
 from hpccg.system.system import System
 
@@ -40,13 +40,14 @@ def _on_mesh(
     pieces: NDArray,
     planes: NDArray,
     lines: NDArray,
+    depths: NDArray,
     scratch: NDArray,
     mesh: NDArray,
     force: NDArray,
 ) -> None:
     """Spread the charges onto the mesh; or if `force` has rows, add to it the pull of the potential that is there.
 
-    `planes` and `lines` say where each x and y, which may run past the end, begin in the flat mesh. z is padded.
+    `planes`, `lines` and `depths` place each x, y and z, which may run past the end, in the flat mesh. z is padded.
     """
     order = len(pieces) // W
     for i in range(len(charge)):
@@ -57,7 +58,7 @@ def _on_mesh(
             store(scratch, k * W, values)
         fx = fy = fz = splat(0.0)
         for a in range(order):
-            plane = planes[np.uint64(x + a)] + z
+            plane = planes[np.uint64(x + a)] + depths[np.uint64(z)]
             if not len(force):
                 row = wz * scratch[a]
                 for b in range(order):
@@ -123,30 +124,39 @@ class PME(Coulomb):
         spacing = spacings[max(np.argmax(np.append(errors, np.inf) > self._allowed) - 1, 0)] / self.alpha
         x, y, z = (next_fast_len(max(math.ceil(length / spacing), W), real=True) for length in self._lengths)
         self.mesh = x, y, z
+        self._laid_out_in: Layout = []
         require_memory(
             system.comm, 64 * x * y * z // system.comm.size, "Lengthen the cutoff of pme, or ask for less accuracy."
         )
         pieces = Basis(0.0, 1.0, 1, self._order - 1).pieces
         self._pieces, self._at_points = np.pad(pieces.T[::-1], ((0, 0), (0, W - self._order))).ravel(), pieces[:, 0]
 
+    def _bricks(self, lists: Lists) -> Layout:
+        """The points that the charges of each domain can touch before the next build."""
+        bricks = []
+        for cuts, points, length in zip(lists.domain.grid.borders, self.mesh, lists.system.box.lengths, strict=True):
+            lows = np.floor((cuts[:-1] - lists.skin / length) * points).astype(int) - 1
+            highs = np.floor((cuts[1:] + lists.skin / length) * points).astype(int) + self._order + 1
+            bricks.append([range(a, b) if b - a < points else range(points) for a, b in zip(lows, highs, strict=True)])
+        return bricks
+
+    def _lay_out(self, lists: Lists, bricks: Layout) -> None:
+        self._transform, self._laid_out_in = MeshTransform(lists.system.comm, self.mesh, bricks), bricks
+        nx, ny, nz = map(len, brick := self._transform.brick)
+        self._padded = np.zeros((nx, ny, nz + W))
+        self._places = [
+            ((np.arange(points + self._order) - own.start) % points).clip(max=len(own) - 1) * stride
+            for own, points, stride in zip(brick, self.mesh, (ny * (nz + W), nz + W, 1), strict=True)
+        ]
+
     def _follow_box(self, lists: Lists) -> None:
-        """Lay out what depends on the box and on this rank's domain."""
-        box, (nx, ny, nz), order = lists.system.box, self.mesh, self._order
-        low, high = lists.domain.grid.faces(0, np.arange(2)) + np.array([-1, 1]) * lists.skin / box.lengths[0]
-        planes = np.unique(np.arange(math.floor(low * nx) - 1, math.floor(high * nx) + order + 1) % nx)
-        self._transform = SlabTransform(lists.system.comm, self.mesh, planes)
-        self._padded = np.zeros((len(planes), ny, nz + W))
-        starts = np.searchsorted(planes, np.arange(nx + order) % nx).clip(max=len(planes) - 1) * ny * (nz + W)
-        self._layout = (
-            box.origin,
-            1 / box.lengths,
-            np.array(self.mesh),
-            self._pieces,
-            starts,
-            np.arange(ny + order) % ny * (nz + W),
-            np.zeros(4 * W),
-        )
-        turns = np.ix_(np.fft.fftfreq(nx), np.fft.fftfreq(ny)[self._transform.rows], np.fft.rfftfreq(nz))
+        """Work out what depends on the box and on this rank's domain."""
+        box, (nx, ny, nz), order, bricks = lists.system.box, self.mesh, self._order, self._bricks(lists)
+        if bricks != self._laid_out_in:
+            self._lay_out(lists, bricks)
+        self._layout = box.origin, 1 / box.lengths, np.array(self.mesh), self._pieces, *self._places, np.zeros(4 * W)
+        frequencies = np.fft.fftfreq(nx), np.fft.fftfreq(ny), np.fft.rfftfreq(nz)
+        turns = np.ix_(*(each[own] for each, own in zip(frequencies, self._transform.waves, strict=True)))
         self._k = [
             2 * math.pi * each * points / length
             for each, points, length in zip(turns, self.mesh, box.lengths, strict=True)

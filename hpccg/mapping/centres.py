@@ -146,7 +146,7 @@ class CentreMapping(Mapping):
 def _types_by_sequence(comm: Comm, atom_types: NDArray, starts: NDArray) -> tuple[list[str], NDArray]:
     """Number the distinct sequences of atom types in order of first appearance."""
     sequences = [part.tobytes() for part in np.split(atom_types, starts[1:])] if len(starts) else []
-    distinct = dict.fromkeys(sequence for part in comm.allgather(list(dict.fromkeys(sequences))) for sequence in part)
+    distinct = comm.merge(dict.fromkeys(sequences), lambda one, other: one | other)
     index = {sequence: k for k, sequence in enumerate(distinct)}
     return [str(k + 1) for k in range(len(index))], np.array([index[sequence] for sequence in sequences], np.int32)
 

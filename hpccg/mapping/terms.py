@@ -15,7 +15,7 @@ def _set_typed(sites: System, family: str, rows: NDArray) -> None:
     types = Directory(comm, sites.particles["id"], {"type": sites.particles["type"]}).look_up(rows.ravel())[0]["type"]
     types, digits = types.reshape(rows.shape), len(sites.types) ** np.arange(rows.shape[1])
     codes = np.minimum(types @ digits, types @ digits[::-1])
-    distinct = np.unique(np.concatenate(comm.allgather(np.unique(codes))))
+    distinct = comm.merge(np.unique(codes), np.union1d)
     sites.set_terms(
         family, [str(k + 1) for k in range(len(distinct))], np.column_stack([np.searchsorted(distinct, codes), rows])
     )

@@ -13,7 +13,9 @@ from hpccg.errors import SimulationError
 
 T = TypeVar("T")
 Columns = dict[str, NDArray]
-FEW_RANKS = 8  # up to which an all-to-all of counts is the quickest
+Ranks = Sequence[int] | None
+FEW_RANKS = 8  # up to which all speak to all
+WAY = " way"  # a column of relayed rows: how many ranks ahead of the source the target is
 
 
 class Comm:
@@ -29,7 +31,6 @@ class Comm:
             self._api: Any = MPI
             self.mpi = mpi_comm.Dup()  # our messages must not meet the user's
             self._roll_call = mpi_comm.Dup()
-            self._announcements, self._round = mpi_comm.Dup(), 0
             self._flags = np.zeros(1, np.int32)
             self._flag_buffer = [self._flags, MPI.INT]
 
@@ -72,6 +73,10 @@ class Comm:
 
     def allgather(self, value: T) -> list[T]:
         return self.mpi.allgather(value) if self.size > 1 else [value]
+
+    def merge(self, value: T, join: Callable[[T, T], T]) -> T:
+        """All ranks' values, joined two by two in order of rank. Unlike a gather, no rank holds them all."""
+        return self.mpi.allreduce(value, op=join) if self.size > 1 else value
 
     def broadcast(self, value: Any, root: int = 0) -> Any:
         """The root's value. The root keeps its own object, and does not get a copy."""
@@ -138,13 +143,33 @@ class Comm:
             result = function() if self.rank == 0 else None
         return self.broadcast(result)
 
-    def route(self, columns: Mapping[str, NDArray], ranks: NDArray, peers: Sequence[int] | None = None) -> Columns:
+    def route(self, columns: Mapping[str, NDArray], ranks: NDArray, peers: Ranks = None) -> Columns:
         """Send each row to its rank. Rows arrive in order of source, and from one source in their old order.
 
         With `peers`, a list of the other ranks that this one trades with, no other rank is spoken to.
         """
         if self.size == 1:
             return dict(columns)
+        if peers is None and self.size > FEW_RANKS:
+            return self._relay(columns, ranks)
+        return self._send_rows(columns, ranks, peers, peers)
+
+    def _relay(self, columns: Mapping[str, NDArray], ranks: NDArray) -> Columns:
+        """One hop for each digit of the way, so that a rank speaks to a few others and not to all.
+
+        Bruck, Ho, Kipnis, Upfal and Weathersby, IEEE Trans. Parallel Distrib. Syst. 8, 1143 (1997).
+        """
+        rank, size, stride = self.rank, self.size, 1
+        rows = {**columns, WAY: ((ranks - rank) % size).astype(np.int32)}
+        while stride < size:
+            hops = range(stride, min(FEW_RANKS * stride, size), stride)
+            ahead, behind = ([(rank + sign * hop) % size for hop in hops] for sign in (1, -1))
+            rows = self._send_rows(rows, (rank + rows[WAY] // stride % FEW_RANKS * stride) % size, ahead, behind)
+            stride *= FEW_RANKS
+        order = np.argsort((rank - rows.pop(WAY)) % size, kind="stable")
+        return {name: values.take(order, axis=0) for name, values in rows.items()}
+
+    def _send_rows(self, columns: Mapping[str, NDArray], ranks: NDArray, targets: Ranks, sources: Ranks) -> Columns:
         order = np.argsort(ranks.astype(np.int16 if self.size < 2**15 else np.int32), kind="stable")
         counts = np.bincount(ranks, minlength=self.size)
         packed = np.empty(
@@ -152,37 +177,28 @@ class Comm:
         )
         for name, values in columns.items():
             packed[f"_{name}"] = values.take(order, axis=0)
-        arriving = self.swap_counts(counts, peers)
+        arriving = self.swap_counts(counts, targets, sources)
         received = np.empty(arriving.sum(), packed.dtype)
-        outgoing, incoming = segments(packed, counts), segments(received, arriving)
+        self.swap_rows(packed, counts, received, arriving)
+        return {name: received[f"_{name}"].copy() for name in columns}
+
+    def swap_counts(self, counts: NDArray, targets: Ranks, sources: Ranks) -> NDArray:
+        """How many rows each rank has for this one, given how many this one has for each. None means all ranks."""
+        arriving = np.zeros_like(counts)
+        arriving[self.rank] = counts[self.rank]
+        if targets is None or sources is None:
+            self.mpi.Alltoall(counts, arriving)
+        else:
+            self.swap({p: counts[p : p + 1] for p in targets}, {p: arriving[p : p + 1] for p in sources})
+        return arriving
+
+    def swap_rows(self, rows: NDArray, counts: NDArray, received: NDArray, arriving: NDArray) -> None:
+        """Both are grouped by rank, with these counts."""
+        outgoing = {rank: rows[span] for rank, span in spans(counts).items()}
+        incoming = {rank: received[span] for rank, span in spans(arriving).items()}
         if self.rank in outgoing:
             incoming.pop(self.rank)[:] = outgoing.pop(self.rank)
         self.swap(outgoing, incoming)
-        return {name: received[f"_{name}"].copy() for name in columns}
-
-    def swap_counts(self, counts: NDArray, peers: Sequence[int] | None) -> NDArray:
-        """How many rows each rank has for this one, given how many this one has for each."""
-        arriving = np.zeros_like(counts)
-        arriving[self.rank] = counts[self.rank]
-        if peers is None and self.size > 1:
-            self._tell_those_concerned(counts, arriving)
-        elif peers:
-            self.swap({p: counts[p : p + 1] for p in peers}, {p: arriving[p : p + 1] for p in peers})
-        return arriving
-
-    def _tell_those_concerned(self, counts: NDArray, arriving: NDArray) -> None:
-        """Only the counts that are not 0 are sent: Hoefler, Siebert and Lumsdaine, PPoPP 2010, 159."""
-        if self.size <= FEW_RANKS:
-            self.mpi.Alltoall(counts, arriving)
-            return
-        api, line, status, everyone = self._api, self._announcements, self._api.Status(), None
-        self._round = tag = 1 - self._round  # a quick rank may be one round ahead
-        sends = [line.Issend(counts[p : p + 1], p, tag) for p in counts.nonzero()[0].tolist() if p != self.rank]
-        while everyone is None or not everyone.Test():
-            if line.Iprobe(api.ANY_SOURCE, tag, status):
-                line.Recv(arriving[status.source : status.source + 1], status.source, tag)
-            if everyone is None and api.Request.Testall(sends):
-                everyone = line.Ibarrier()
 
     def swap(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
         """Send and receive contiguous arrays, keyed by rank."""
@@ -220,10 +236,6 @@ def spans(counts: NDArray) -> dict[int, slice]:
     for rank, count in zip(ranks.tolist(), counts[ranks].tolist(), strict=True):
         parts[rank] = slice(start, start := start + count)
     return parts
-
-
-def segments(rows: NDArray, counts: NDArray) -> dict[int, NDArray]:
-    return {rank: rows[span] for rank, span in spans(counts).items()}
 
 
 def _raw(array: NDArray) -> NDArray:

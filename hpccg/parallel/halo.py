@@ -141,7 +141,7 @@ class Halo:
             self._source,
             self._route,
         )
-        self._arriving = comm.swap_counts(self._counts, reach.peers)
+        self._arriving = comm.swap_counts(self._counts, reach.peers, reach.peers)
         self.count = int(self._arriving.sum())
         self._sent_to, self._arriving_from = spans(self._counts), spans(self._arriving)
         self.upper = np.empty(self.count, bool)

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hpccg.parallel.comm import segments
 from hpccg.parallel.tables import Directory, sort_rows, take
 from hpccg.system.groups import Groups
 from hpccg.system.system import System
@@ -22,37 +21,39 @@ class MoleculeSums:
         self.index = np.full(len(molecule), len(self.labels), np.uint32)
         self.index[molecule != 0] = index
         if comm.size > 1:
-            homes = self.labels % comm.size
-            parts = comm.route(
-                {"label": self.labels, "rank": np.full(len(homes), comm.rank), "row": np.arange(len(homes))}, homes
-            )
-            _, which, holders = np.unique(parts["label"], return_inverse=True, return_counts=True)
-            parts = take(parts, holders[which] > 1)
-            self._which, self._holders = (
-                np.unique(parts["label"], return_inverse=True)[1],
-                np.bincount(parts["rank"], minlength=comm.size),
-            )
-            self._split = comm.route({"row": parts["row"]}, parts["rank"])["row"]
-            self._homes = np.bincount(homes[self._split], minlength=comm.size)
+            self._plan_trades()
+
+    def _plan_trades(self) -> None:
+        """The lowest rank that holds a part of a split molecule adds it up, so that only nearby ranks trade."""
+        comm, count = self._comm, len(self.labels)
+        parts = {"label": self.labels, "rank": np.full(count, comm.rank), "row": np.arange(count)}
+        parts = comm.route(parts, self.labels % comm.size)
+        _, first, which, holders = np.unique(parts["label"], return_index=True, return_inverse=True, return_counts=True)
+        parts = take(parts | {"adder": parts["rank"][first[which]]}, holders[which] > 1)
+        own = comm.route({name: parts[name] for name in ("row", "adder")}, parts["rank"])
+        self._split, self._adders = own["row"][np.lexsort((own["row"], own["adder"]))], self._by_rank(own["adder"])
+        added = comm.route({name: parts[name] for name in ("label", "rank")}, parts["adder"])
+        labels = added["label"][np.lexsort((added["label"], added["rank"]))]
+        self._which, self._holders = np.unique(labels, return_inverse=True)[1], self._by_rank(added["rank"])
+
+    def _by_rank(self, ranks: NDArray) -> NDArray:
+        return np.bincount(ranks, minlength=self._comm.size)
 
     def empty(self, width: int) -> NDArray:
         return np.zeros((len(self.labels) + 1, width))
 
     def _trade(self, rows: NDArray, sent: NDArray, arriving: NDArray) -> NDArray:
         received = np.empty((arriving.sum(), rows.shape[1]))
-        outgoing, incoming = segments(rows, sent), segments(received, arriving)
-        if self._comm.rank in outgoing:
-            incoming.pop(self._comm.rank)[:] = outgoing.pop(self._comm.rank)
-        self._comm.swap(outgoing, incoming)
+        self._comm.swap_rows(rows, sent, received, arriving)
         return received
 
     def complete(self, sums: NDArray) -> NDArray:
         """Add the other ranks' parts to this rank's, in place."""
         if self._comm.size > 1:
-            parts = self._trade(sums[self._split], self._homes, self._holders)
+            parts = self._trade(sums[self._split], self._adders, self._holders)
             totals = np.zeros_like(parts)
             np.add.at(totals, self._which, parts)
-            sums[self._split] = self._trade(totals[self._which], self._holders, self._homes)
+            sums[self._split] = self._trade(totals[self._which], self._holders, self._adders)
         return sums
 
     def of(self, *columns: NDArray) -> NDArray:

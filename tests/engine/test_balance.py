@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hpccg
-from hpccg.parallel import comm as comm_module
 from hpccg.parallel.balance import THINNEST, _even_cuts
 
 from support.restarts import assert_same_however_run
@@ -49,11 +48,3 @@ def test_cuts_are_in_order_and_never_too_close(work, slabs):
 
 def test_cuts_halve_a_ramp_at_the_root_of_a_half():
     assert _even_cuts(np.arange(1000) + 0.5, 2)[1] == pytest.approx(0.5**0.5, abs=1e-5)
-
-
-def test_counts_arrive_without_an_all_to_all(comm, monkeypatch):
-    monkeypatch.setattr(comm_module, "FEW_RANKS", 0)
-    rng = np.random.default_rng(0)
-    for _ in range(50):
-        counts = rng.integers(1, 9, (comm.size, comm.size)) * (rng.random((comm.size, comm.size)) < 0.4)
-        assert comm.swap_counts(counts[comm.rank], None).tolist() == counts[:, comm.rank].tolist()
