@@ -33,8 +33,8 @@ def forces(accuracy: float) -> list:
     return [hpccg.LennardJones(own, cutoff=CUTOFF), hpccg.PME(cutoff=CUTOFF, accuracy=accuracy)]
 
 
-def prepare(folder: Path) -> None:
-    """1,728 molecules at 300 K, with their exact forces."""
+def liquid_water(*stages: tuple[int, int]) -> hpccg.System:
+    """216 molecules at 300 K. Each stage replicates them so many times along each axis, and runs so many steps."""
     one = hpccg.System.from_arrays(
         hpccg.Box([10.0] * 3),
         [[5, 5, 5], [5.8165, 5.5773, 5], [4.1835, 5.5773, 5]],
@@ -48,9 +48,15 @@ def prepare(folder: Path) -> None:
     system = hpccg.build_molecules([one], [216], 1.0)
     springs = [hpccg.HarmonicBond({"1": {"k": 500, "r0": 1}}), hpccg.HarmonicAngle({"1": {"k": 50, "theta0": 109.47}})]
     hpccg.minimize(system, [*forces(1e-2), *springs], steps=200)
-    for copies, steps in ((1, 600), (2, 200)):
+    for copies, steps in stages:
         system = hpccg.replicate(system, [copies] * 3)
         hpccg.Simulation(system, forces(1e-2), dt=DT, constraints=RIGID, thermostat=hpccg.Langevin(300, 50)).run(steps)
+    return system
+
+
+def prepare(folder: Path) -> None:
+    """1,728 molecules, with their exact forces."""
+    system = liquid_water((1, 600), (2, 200))
     hpccg.write(system, folder / "water.data")
     np.save(folder / "exact.npy", our_forces(folder, 1e-9))
     columns = system.gather("position", "image", "velocity")

@@ -7,11 +7,16 @@ import sys
 import pytest
 from hypothesis import settings
 
+from hpccg.parallel import comm as communicator
+from hpccg.parallel import fft
 from hpccg.parallel.launch import world
 from hpccg.parallel.messages import log
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+if world().size == 4:  # so that the whole suite also takes the ways that are meant for many ranks
+    communicator.FEW_RANKS = fft.FEW_RANKS = 2
 
 
 @pytest.hookimpl(trylast=True)

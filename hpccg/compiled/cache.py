@@ -26,6 +26,8 @@ from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 
+from hpccg.errors import InputError
+
 PACKAGE = Path(__file__).resolve().parent.parent
 
 
@@ -55,8 +57,10 @@ def vector_instructions() -> str:
 @functools.cache
 def cluster_width() -> int:
     """The particles in a cluster. Eight would not fit in narrower registers, and more of their lanes would be idle."""
-    asked = os.environ.get("HPCCG_CLUSTER_WIDTH")  # so that any CPU can test both
-    return int(asked) if asked in ("4", "8") else 8 if vector_instructions() == "AVX-512" else 4
+    asked = os.environ.get("HPCCG_CLUSTER_WIDTH", "")  # so that any CPU can test both
+    if asked not in ("", "4", "8"):
+        raise InputError(f"HPCCG_CLUSTER_WIDTH is {asked!r}. Set it to 4 or 8, or unset it.")
+    return int(asked) if asked else 8 if vector_instructions() == "AVX-512" else 4
 
 
 @functools.cache
@@ -109,17 +113,17 @@ class _SharedCache(NullCache):
         if file is None:
             return None
         if not file.exists() and not _SharedCache.compiling:
-            self._wait_for_turn(file.parent)
+            self._wait_for_turn(file.with_name(f"{self.name}.lock"))
         with suppress(OSError):
             content = file.read_bytes()
             if content[:32] == hashlib.sha256(content[32:]).digest():
                 return CompileResult._rebuild(context, *pickle.loads(content[32:]))
         return None
 
-    def _wait_for_turn(self, folder: Path) -> None:
+    def _wait_for_turn(self, lock: Path) -> None:
         """Let one process compile while the others wait. Where locks fail, each compiles for itself."""
         with suppress(OSError):
-            fcntl.flock(self.held.enter_context(open(folder / "lock", "w")), fcntl.LOCK_EX)  # noqa: SIM115
+            fcntl.flock(self.held.enter_context(open(lock, "w")), fcntl.LOCK_EX)  # noqa: SIM115
             _SharedCache.compiling = True
             self.held.callback(setattr, _SharedCache, "compiling", False)
 

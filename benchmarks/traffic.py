@@ -1,0 +1,45 @@
+"""Count what this rank asks of MPI."""
+
+from collections import Counter
+from typing import Any
+
+from hpccg.parallel.comm import Channel, Comm
+
+REDUCTIONS = ("Allreduce", "allreduce", "exscan", "bcast", "Barrier")  # MPI does these along a tree
+
+
+class Traffic:
+    """Stands in for the communicator inside `comm`.
+
+    Attributes:
+        counts: "messages" and "bytes" to single ranks, "reductions", and under "others" any other call.
+    """
+
+    def __init__(self, comm: Comm) -> None:
+        self._mpi, comm.mpi, self.counts, self._sizes = comm.mpi, self, Counter(), {}
+        start = Channel.start
+
+        def counted_start(channel: Channel) -> None:
+            sizes = [self._sizes[id(request)] for request in channel._requests if id(request) in self._sizes]
+            self.counts.update(messages=len(sizes), bytes=sum(sizes))
+            start(channel)
+
+        Channel.start = counted_start
+
+    def Isend(self, data: Any, rank: int) -> Any:
+        self.counts.update(messages=1, bytes=data.nbytes)
+        return self._mpi.Isend(data, rank)
+
+    def Send_init(self, data: Any, rank: int) -> Any:
+        request = self._mpi.Send_init(data, rank)
+        self._sizes[id(request)] = data.nbytes
+        return request
+
+    def Recv_init(self, data: Any, rank: int) -> Any:
+        request = self._mpi.Recv_init(data, rank)
+        self._sizes.pop(id(request), None)  # a freed send may have had this address
+        return request
+
+    def __getattr__(self, name: str) -> Any:
+        self.counts["reductions" if name in REDUCTIONS else "others"] += name != "Irecv"
+        return getattr(self._mpi, name)
