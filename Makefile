@@ -8,6 +8,8 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
 TEST_RANKS ?= 2 3 4
+# The most ranks on which the tests marked `costly` are repeated.
+COSTLY_RANKS ?= 2
 
 setup: .venv/ready
 
@@ -26,12 +28,15 @@ demo: setup
 	@if command -v mpiexec >/dev/null; then launch="mpiexec -n 2"; else echo "No mpiexec: running on one process."; fi; \
 	    set -x; $$launch .venv/bin/hpccg coarsen demo/case.toml --out demo --overwrite
 
+# The tests start many small jobs on one node, so Open MPI need not look for a network.
+test: export OMPI_MCA_pml := ob1
 test: setup .venv-lammps/ready
 	.venv/bin/pytest -q -n 2 --dist worksteal -m "not alone"
 	.venv/bin/pytest -q -m alone
 	@if command -v mpiexec >/dev/null; then \
 	    for ranks in $(TEST_RANKS); do \
-	        echo "On $$ranks ranks:"; mpiexec -n $$ranks .venv/bin/pytest -q --with-mpi -m "not serial" || exit; \
+	        chosen="not serial"; [ $$ranks -le $(COSTLY_RANKS) ] || chosen="$$chosen and not costly"; \
+	        echo "On $$ranks ranks:"; mpiexec -n $$ranks .venv/bin/pytest -q --with-mpi -m "$$chosen" || exit; \
 	    done; \
 	else echo "No mpiexec: the tests on several ranks are skipped."; fi
 

@@ -35,6 +35,13 @@ def pytest_runtest_makereport(item):
     return report
 
 
+@pytest.fixture(autouse=True)
+def _no_drawing_on_several_ranks(monkeypatch):
+    """Rank 0 draws a report's figures alone, as in the tests on one rank, while the others would only wait."""
+    if world().size > 1:
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
 @pytest.fixture
 def comm():
     return world()

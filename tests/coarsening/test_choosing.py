@@ -68,6 +68,7 @@ def test_the_whole_chain_is_the_same_on_any_ranks_and_after_restarts(comm, folde
     assert_same_however_run(comm, folder, script, [50, 250, 500], tolerance=1e-4)
 
 
+@pytest.mark.costly
 def test_no_fit_sees_the_stretch_that_judges(comm, folder):
     def report(name, steps, held_out):
         fine = hpccg.Simulation(liquid(comm), [lj()], dt=0.005)

@@ -11,6 +11,7 @@ from support.lammps import DUMP_FORCES, THERMO, dumped_forces, run_lammps
 from support.systems import ALONE, MIXTURE, liquid, lj, mixture
 
 
+@pytest.mark.costly
 def test_lammps_runs_an_exported_model_with_the_same_energy_and_forces(comm, folder):
     simulation = hpccg.Simulation(
         mixture(comm), [hpccg.LennardJones(MIXTURE, cutoff=2.5)], dt=0.004, thermostat=hpccg.Bussi(1.0, 0.2)
@@ -45,6 +46,7 @@ def test_a_model_that_is_exact_has_the_fine_rdf_within_the_error_bars(folder):
     assert f"{gaps.max():.3f}" in page and page.count("src=") == page.count('src="data:image/png') == 1
 
 
+@pytest.mark.costly
 def test_coarsen_ends_with_the_report_and_its_model_runs(folder):
     outcome = cli("coarsen", save(folder / "case.toml", MELT), "--out", folder / "out")
     assert outcome.out.splitlines()[-1].endswith(str(folder / "out" / "report.html"))
@@ -53,6 +55,7 @@ def test_coarsen_ends_with_the_report_and_its_model_runs(folder):
     assert np.loadtxt(folder / "coarse" / "thermo.csv", delimiter=",", skiprows=1)[:, 0].tolist() == [0, 100, 200]
 
 
+@pytest.mark.costly
 def test_what_is_left_out_is_chosen_and_said(folder):
     case = MELT.partition("[coarsen]")[0] + '[coarsen]\nmapping = { kind = "identity" }\ncheck = { steps = 0 }\n'
     outcome = cli("coarsen", save(folder / "case.toml", case), "--out", folder)
@@ -67,6 +70,7 @@ def test_what_is_left_out_is_chosen_and_said(folder):
     assert "unchecked" in outcome.out
 
 
+@pytest.mark.costly
 def test_map_gives_the_same_sites_in_a_run_and_from_its_trajectory(comm, folder):
     case = edited(MELT, ("[coarsen]\nevery = 10", "[coarsen]\nevery = 20"))
     cli("map", save(folder / "live.toml", case), "--out", folder / "live")

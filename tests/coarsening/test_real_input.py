@@ -14,6 +14,7 @@ from support.data import public
 from support.lammps import THERMO, run_lammps
 
 
+@pytest.mark.costly
 def test_methanol_gives_the_force_curve_of_ms_cg(folder):
     case = f"""
         units = "real"
@@ -72,6 +73,7 @@ def test_the_water_frame_maps_to_the_sites_and_forces_of_votca(comm, folder):
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
+@pytest.mark.costly
 def test_the_polymer_benchmark_of_lammps_is_coarse_grained_as_it_runs(folder):
     case = f"""
         system = {{ file = "{public("formats/chain.data.gz")}", special = {{ lj = [0, 1, 1] }} }}

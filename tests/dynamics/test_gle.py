@@ -99,6 +99,7 @@ def test_the_path_is_the_same_on_any_ranks_and_in_any_pieces(comm, integrator):
 
 
 @pytest.mark.parametrize("kernel", ['"k.toml"', '{ 1 = "k.toml" }, integrator = "verlet"'])
+@pytest.mark.costly
 def test_a_case_restarts_with_its_memory_and_notices_another_kernel(comm, folder, kernel):
     hpccg.write_kernel(known_kernel(), folder / "k.toml", comm=comm)
     case = edited(MELT, (NOSE_HOOVER, f'kind = "gle", temperature = 1.0, kernel = {kernel}'))
@@ -143,6 +144,7 @@ def with_dynamics(method, *changes):
 
 
 @pytest.mark.parametrize("method", ["gle", "langevin"])
+@pytest.mark.costly
 def test_coarsen_with_dynamics_restarts_and_its_model_runs(folder, method):
     case = save(folder / "long.toml", with_dynamics(method))
     cli("coarsen", case, "--out", folder / "unbroken")
@@ -167,6 +169,7 @@ def test_coarsen_with_dynamics_restarts_and_its_model_runs(folder, method):
     )
 
 
+@pytest.mark.costly
 def test_the_dynamics_comes_from_a_file_as_from_its_run(folder):
     cli(
         "coarsen",

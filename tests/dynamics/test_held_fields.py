@@ -222,6 +222,7 @@ def test_a_bad_point_is_named(comm, shape, points, temperatures, message, solver
 
 
 @pytest.mark.parametrize("solver", ["dense", "sparse"])
+@pytest.mark.costly
 def test_particles_at_rest_and_a_point_that_empties_are_named(comm, solver):
     system = fluid(comm)
     system.particles["velocity"][:] = 0.0

@@ -192,6 +192,7 @@ def assert_lammps_agrees(model, tolerance=1e-5):
     )
 
 
+@pytest.mark.costly
 def test_known_forces_are_in_the_tables_that_lammps_gets(comm, folder):
     simulation = hpccg.Simulation(melt(comm), bead_spring(), dt=0.005, thermostat=hpccg.Langevin(1.0, 1.0))
     known = [
@@ -230,6 +231,7 @@ def test_pair_tables_come_in_the_layouts_of_votca_and_gromacs(comm, folder):
 
 
 @pytest.mark.parametrize("names", [["<script>alert(1)</script>", "=1+1"], ["$\\x${a}", "é;'\"&"], ["../up", "a-b"]])
+@pytest.mark.costly
 def test_names_from_a_file_stay_text(comm, folder, names):
     position = jittered([6.0] * 3)
     system = hpccg.System.from_arrays(hpccg.Box([6.0] * 3), position, types=np.resize(names, len(position)), comm=comm)

@@ -42,6 +42,7 @@ def test_a_run_is_the_same_however_it_is_run(comm, folder):
     assert_same_however_run(comm, folder, script, [23])
 
 
+@pytest.mark.costly
 def test_force_matching_returns_it_and_lammps_runs_the_export(comm, folder):
     slopes = {"A": {"a1": 3.0, "a2": 0.5}, "B": {"a1": 1.5, "a2": 0.0}}
     r = np.linspace(0.01, 2.0, 200)

@@ -40,6 +40,7 @@ def offsets_and_masses(centres, position, side):
     return np.einsum("Ii,Iid->Id", shares, gaps) / shares.sum(axis=1)[:, None], shares.sum(axis=1)
 
 
+@pytest.mark.costly
 def test_each_site_starts_as_the_centroid_of_its_cell_and_the_cells_share_all_the_mass(comm):
     system = fluid(comm)
     sites = hpccg.VoronoiMapping(COUNT, tolerance=1e-9, seed=EXACT)(system).gather("position", "inertial_mass")
@@ -48,6 +49,7 @@ def test_each_site_starts_as_the_centroid_of_its_cell_and_the_cells_share_all_th
     np.testing.assert_allclose(sites["inertial_mass"], masses, rtol=1e-7)
 
 
+@pytest.mark.costly
 def test_with_full_coupling_the_velocities_are_the_derivative_of_the_centroids(comm):
     from scipy.optimize import fsolve
 
@@ -136,6 +138,7 @@ def test_the_mass_of_the_sites_is_the_harmonic_mean_of_their_thermal_masses():
         ({"count": COUNT, "coupling": 1.5}, "from 0 to 1"),
     ],
 )
+@pytest.mark.costly
 def test_what_cannot_be_mapped_names_its_cause(comm, options, words, monkeypatch):
     monkeypatch.setattr("hpccg.mapping.voronoi.fixed_point.MOST_STEPS", 150)
     simulation = hpccg.Simulation(fluid(comm), [lj()], dt=DT)

@@ -83,6 +83,7 @@ def test_the_error_is_within_the_accuracy_and_the_same_on_any_ranks(comm, make, 
 
 
 @pytest.mark.parametrize("method", [hpccg.Ewald, hpccg.PME])
+@pytest.mark.costly
 def test_forces_and_virial_are_the_gradients(comm, method):
     assert_gradients(solution(comm), [method(cutoff=6.0, accuracy=1e-9)], 1e-6)
 

@@ -64,6 +64,7 @@ def test_pairs_bonds_angles_dihedrals_and_triplets_come_back_together_within_one
     assert np.median(np.abs(ours - theirs)) < 1e-3 * theirs.std()
 
 
+@pytest.mark.costly
 def test_known_coulomb_forces_are_taken_off_and_kept(comm):
     dispersion, coulomb = water_forces()
     fit = hpccg.ForceMatching(6.0, 0.1, subtract=[hpccg.PME(cutoff=6.0, accuracy=1e-4)])
@@ -110,6 +111,7 @@ def benzene(comm, count, density):
     return dealt_out(system, comm)
 
 
+@pytest.mark.costly
 def test_virtual_sites_stand_on_the_normal_share_the_force_and_have_the_temperature(comm):
     system, mapping = benzene(comm, 40, 0.5), hpccg.MoleculeMapping(axis=RING, virtual_sites=0.5)
     force = forces_on(system, [molecules.dispersion(system, 7.0)])[1].reshape(-1, 12, 3).sum(axis=1)
@@ -146,6 +148,7 @@ def run_from_files(comm, folder, made, units):
     return last
 
 
+@pytest.mark.costly
 def test_a_virtual_site_model_is_written_with_its_constraint_and_runs_from_its_files(comm, folder):
     system = benzene(comm, 40, 0.85)
     forces = [molecules.dispersion(system, 7.0), *molecules.bonded(system)]
@@ -157,6 +160,7 @@ def test_a_virtual_site_model_is_written_with_its_constraint_and_runs_from_its_f
     np.testing.assert_allclose(np.linalg.norm(ends[:, 0, :3] - ends[:, 1, :3], axis=1), 1.0, atol=1e-6)
 
 
+@pytest.mark.costly
 def test_a_model_with_every_family_runs_from_its_files_with_the_same_forces(comm, folder):
     system, forces = stiff_melt(comm)
     hpccg.minimize(system, [*forces[:3], forces[4]], steps=100)

@@ -84,6 +84,7 @@ def test_the_pressure_of_rigid_water_is_that_of_its_molecules(comm):
     assert pressure == pytest.approx(molecular / (3 * system.box.volume) * system.units.pressure_per_density, rel=1e-7)
 
 
+@pytest.mark.costly
 def test_a_gas_of_rigid_chloroform_has_six_freedoms_and_the_pressure_of_its_molecules(comm):
     system = dealt_out(hpccg.build_molecules([molecules.chloroform(ALONE)], [40], 0.5), comm)
     system.draw_velocities(300.0)
@@ -177,6 +178,7 @@ def test_bad_restraints_are_refused_on_every_rank(comm, options, message):
         simulation.run(20)
 
 
+@pytest.mark.costly
 def test_a_case_fills_a_box_with_rigid_water_at_constant_pressure(comm, folder):
     hpccg.write(water(comm, 1), folder / "water.data")
     case = """units = "real"

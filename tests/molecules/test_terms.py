@@ -67,6 +67,7 @@ def test_an_opls_liquid_has_the_bonded_forces_of_lammps(comm, folder):
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10 * np.abs(expected).max())
 
 
+@pytest.mark.costly
 def test_tables_of_angles_and_dihedrals_give_the_forces_of_their_formulas(comm):
     class Skewed(hpccg.DihedralPotential):
         @staticmethod

@@ -191,6 +191,7 @@ trajectory = { file = "run.h5md", every = 20 }
 
 
 @pytest.mark.parametrize("slices", ["averaged", "each"])
+@pytest.mark.costly
 def test_coarsen_returns_the_potential_of_a_run_or_its_file_as_a_path_integral(folder, slices):
     fit = f'mapping = {{ kind = "identity" }}\nforces = {{ cutoff = 2.5, spacing = 0.025, slices = "{slices}" }}\n'
     fit += "check = { steps = 50 }\ntemperature = 1.5\n"

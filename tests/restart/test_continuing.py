@@ -97,6 +97,7 @@ def test_a_script_may_change_the_particles_between_runs(comm, folder):
     np.testing.assert_array_equal(heat_then_run("broken.h5", None), heat_then_run("unbroken.h5", None))
 
 
+@pytest.mark.costly
 def test_the_analysis_of_a_file_restarts(comm, folder):
     script(melt(comm), folder)
 
@@ -115,6 +116,7 @@ def test_the_analysis_of_a_file_restarts(comm, folder):
     np.testing.assert_array_equal(analyse("broken.h5"), analyse("unbroken.h5"))
 
 
+@pytest.mark.costly
 def test_a_stage_may_be_added(folder):
     stage = MELT[MELT.index("[[stage]]\nsteps = 240") : MELT.index("[output]")]
     cli("run", save(folder / "long.toml", MELT), "--out", folder / "unbroken")
@@ -135,6 +137,7 @@ FIELD = 'temperature_field = { shape = "cubic", points = [1, 4], times = [0, 0.8
         'flow_field = { shape = "cosine", points = [1, 4], velocities = [1, -1], direction = "z", temperature = 1 }',
     ],
 )
+@pytest.mark.costly
 def test_a_held_field_and_its_profile_restart_bit_for_bit(folder, field):
     profile = 'profile = { file = "profile.csv", every = 7, bins = 4, velocity_bins = 10 }'
     case = edited(MELT, ('thermostat = { kind = "nose-hoover", temperature = 1.0, tau = 0.4 }', f"{field}\n{profile}"))
@@ -147,6 +150,7 @@ def test_a_held_field_and_its_profile_restart_bit_for_bit(folder, field):
 
 
 @pytest.mark.parametrize("command", ["run", "coarsen"])
+@pytest.mark.costly
 def test_steps_may_be_raised(folder, command):
     cli(command, save(folder / "long.toml", MELT), "--out", folder / "unbroken")
     cli(
@@ -160,6 +164,7 @@ def test_steps_may_be_raised(folder, command):
     assert_same_results(folder / "broken", folder / "unbroken")
 
 
+@pytest.mark.costly
 def test_other_physics_is_refused_by_its_key_and_nothing_is_touched(folder):
     cli("run", save(folder / "case.toml", MELT), "--out", folder / "out")
     before = {path: path.read_bytes() for path in (folder / "out").iterdir()}
@@ -216,6 +221,7 @@ def test_a_damaged_checkpoint_is_noticed_and_the_one_before_is_used(comm, folder
     assert "cut short or corrupted" in cli("run", case, "--out", out, "--restart", expect=2).err
 
 
+@pytest.mark.costly
 def test_a_trajectory_whose_structure_was_torn_after_the_checkpoint_is_made_whole(comm, folder):
     case = save(folder / "case.toml", MELT)
     cli("run", case, "--out", folder / "unbroken")

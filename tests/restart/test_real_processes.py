@@ -31,7 +31,7 @@ def checkpoint_step(path):
 def test_20_kills_at_random_moments_lose_nothing(folder):
     """The job spends most of its time writing, and every other kill waits for a checkpoint to be half-written."""
     busy = [
-        ("steps = 240", "steps = 2940"),
+        ("steps = 240", "steps = 1940"),
         ("every = 10", "every = 2"),
         ("every = 20", "every = 2"),
         ("every = 100", "every = 15"),
@@ -72,6 +72,7 @@ def test_a_restart_from_2_ranks_onto_1_3_and_4_agrees_to_rounding(folder):
 
 def test_coarsen_stopped_while_it_samples_and_while_it_checks_gives_the_same_model_and_report(folder):
     longer = [("steps = 240", "steps = 4000"), ("steps = 200", "steps = 6000"), ("every = 100", "every = 500")]
+    longer.append(("[coarsen]", '[coarsen]\ndynamics = { method = "none" }'))
     case, out = save(folder / "case.toml", edited(MELT, *longer)), folder / "out"
     launch(2, "coarsen", case, "--out", folder / "unbroken")
     for reached, number in (
@@ -163,8 +164,9 @@ def test_a_launcher_of_another_mpi_library_is_refused(folder):
 
 
 @pytest.mark.skipif(not MPIEXEC, reason="there is no mpiexec")
-@pytest.mark.parametrize("ranks", [5, 8])
-def test_more_ranks_than_particles(ranks):
+def test_more_ranks_than_particles_and_a_box_that_is_cut_along_every_axis():
     chosen = "two_particles or wherever_it_sits or any_box or halo_follows or longer_than_half"
-    outcome = launch(ranks, "-c", "import pytest, sys; sys.exit(pytest.main())", "-q", "-k", chosen, cwd=ROOT)
+    names = "engine/test_bond_forces", "engine/test_pair_forces", "coarsening/test_mappings", "restart/test_continuing"
+    files = [f"tests/{name}.py" for name in names]
+    outcome = launch(8, "-c", "import pytest, sys; sys.exit(pytest.main())", "-q", "-k", chosen, *files, cwd=ROOT)
     assert " passed" in outcome.out

@@ -25,6 +25,7 @@ ENVIRONMENT = os.environ | {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_odls_base_sigkill_timeout": "0",  # or the launcher waits two seconds after each status but 0
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
 

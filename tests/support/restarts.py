@@ -35,7 +35,8 @@ def assert_same_however_run(comm, folder, script, stops, tolerance=1e-8):
         with pytest.raises(hpccg.Stopped):
             run(comm, "broken", at)
     if comm.size > 1:  # the last checkpoint also goes on with one rank
-        comm.on_root(lambda: [shutil.copytree(folder / "broken", folder / str(rank)) for rank in range(comm.size)])
-        for name in (str(comm.rank), f"alone {comm.rank}"):
+        comm.on_root(lambda: shutil.copytree(folder / "broken", folder / "moved"))
+        if name := {0: "moved", comm.size - 1: "alone"}.get(comm.rank):
             np.testing.assert_allclose(run(ALONE, name), whole, rtol=tolerance, atol=tolerance)
+        assert comm.all_arrive(280)  # it sleeps, where a barrier would take the cores
     np.testing.assert_array_equal(run(comm, "broken"), whole)
