@@ -5,6 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from launching import ENVIRONMENT, ask_worker, machine, output_of, peak_mebibytes, print_heading, print_row, timed
 
 import hpccg
@@ -25,11 +26,23 @@ def liquid(cells: int, copies: list[int], stretch: float = 1.0) -> hpccg.Simulat
     return hpccg.Simulation(system, FORCES, dt=0.005)
 
 
+def exchange_seconds(simulation: hpccg.Simulation, repeats: int = 50) -> float:
+    """The halo's two exchanges of a step, with no rank late: the most that overlapping them with forces could hide."""
+    halo = simulation._field.lists.domain.halo
+    simulation.comm.barrier()
+    return timed(lambda: [(halo.send_positions(), halo.return_forces()) for _ in range(repeats)])[0] / repeats
+
+
 def worker(cells: int, copies: list[int], stretch: float, steps: int) -> None:
     simulation = liquid(cells, copies, stretch)
     simulation.run(steps // 3)
     comm, seconds = simulation.comm, timed(simulation.run, steps)[0]
-    answer = [comm.max(seconds) / steps, simulation.system.size, comm.sum(peak_mebibytes())]
+    answer = [
+        comm.max(seconds) / steps,
+        simulation.system.size,
+        comm.sum(peak_mebibytes()),
+        exchange_seconds(simulation),
+    ]
     if comm.rank == 0:
         print(json.dumps(answer))
 
@@ -40,18 +53,25 @@ def measure(ranks: int, cells: int, copies: list[int], stretch: float = 1.0, ste
 
 def two_ranks() -> None:
     jobs = [(1, 16, [1, 1, 1]), (2, 16, [2, 1, 1]), (2, 16, [2, 1, 1], 2.0)]
-    alone, both, half_empty = map(min, zip(*([measure(*job)[0] for job in jobs] for _ in range(3)), strict=True))
-    print_heading(
-        "16,384 on 1 rank, ms a step", "twice that on 2", "efficiency", "in a half-empty box", "over balanced"
+    (alone, *_), (both, *_, exchange), (half_empty, *_) = np.min(
+        [[measure(*job) for job in jobs] for _ in range(3)], axis=0
     )
-    print_row(1e3 * alone, 1e3 * both, alone / both, 1e3 * half_empty, half_empty / both)
+    print_heading(
+        "16,384 on 1 rank, ms a step",
+        "twice that on 2",
+        "efficiency",
+        "in a half-empty box",
+        "over balanced",
+        "halo, % of a step",
+    )
+    print_row(1e3 * alone, 1e3 * both, alone / both, 1e3 * half_empty, half_empty / both, 100 * exchange / both)
 
 
 def sizes() -> None:
     print_heading("particles", "ns a particle and step", "peak MiB", "bytes a particle, over the first row")
     first = None
     for copies in (2, 4, 6, 9):
-        seconds, size, memory = measure(1, 10, [copies] * 3, steps=max(3000 // copies**3, 45))
+        seconds, size, memory, _ = measure(1, 10, [copies] * 3, steps=max(3000 // copies**3, 45))
         first = first or (size, memory)
         print_row(
             size, 1e9 * seconds / size, round(memory), round(2**20 * (memory - first[1]) / (size - first[0] or 1))

@@ -31,7 +31,8 @@ class Check:
     """How the fitted model is run and compared.
 
     Args:
-        steps: the length of the run, of which the first fifth is discarded. 0 skips it.
+        steps: the least length of the run, of which the first fifth is discarded. A friction, or a case that plans its
+            own fine run, may need a longer one. 0 skips it.
         dt: its time step. By default, from the stiffest force in the model.
         cutoff: the range of the RDFs. By default 1.25 times that of the forces, and less than half the box.
         held_out: the last share of the fine run, which no fit sees and the model is judged by. By default 0.45 if the
@@ -94,6 +95,7 @@ def run_model(
     structure: Observer,
     thermostat: Thermostat | None,
     friction: Friction | None,
+    *,
     dt: float,
     steps: int,
     least_measured: int,
@@ -104,6 +106,7 @@ def run_model(
     if checkpoint:
         checkpoint.facts |= {
             "steps": steps,
+            "least measured": least_measured,
             "dt": dt,
             "seed": seed,
             "forces": model.fingerprint(),

@@ -143,9 +143,17 @@ class Modelling:
             checkpoint.facts = {"dynamics": {name: value for name, value in asked.items() if name != "plateau"}}
         structure = Structure(judged.ranges) if judged else self._fit.histograms(sites)  # type: ignore[attr-defined]
         with _blamed("the run of the fitted model", "check.dt", trial.dt):
-            steps = check.steps, self._fine.least_model_steps
             trial.found = run_model(
-                self.model, sites, structure, trial.thermostat, friction, trial.dt, *steps, self._seed, checkpoint
+                self.model,
+                sites,
+                structure,
+                trial.thermostat,
+                friction,
+                dt=trial.dt,
+                steps=check.steps,
+                least_measured=self._fine.least_model_steps,
+                seed=self._seed,
+                checkpoint=checkpoint,
             )
         return trial
 

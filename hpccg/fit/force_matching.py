@@ -193,7 +193,7 @@ class ForceMatching(ForceFit):
             return joined([self._with_known_forces(each) for each in slices_of(frame)], MANY_BODY)
         frame.require_finite("position", "force")
         copy = frame.copy(["charge", "molecule", "half_bond", *frame.term_types])
-        copy.is_copy, copy.particles["target"] = self.sums["frames"] > 0, frame.particles["force"]
+        copy.is_charge_reported, copy.particles["target"] = self.sums["frames"] > 0, frame.particles["force"]
         if self.subtract:
             known = self._known[None].forces_in(copy)
             copy.particles["target"] -= known

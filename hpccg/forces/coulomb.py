@@ -88,7 +88,8 @@ class Coulomb(PairForce):
                 "Use a data file of the style full or charge, or remove this force."
             )
         self._net, self._squares = (net if abs(net) > 1e-6 * math.sqrt(squares) else 0.0), squares
-        if self._net and not system.is_copy:
+        if self._net and not system.is_charge_reported:
+            system.is_charge_reported = True
             log.warning("the system has a net charge of %.6g, so a uniform background was added to cancel it", net)
         self._constant, self._lengths = system.units.coulomb, np.array(system.sized_for)
         volume, count = self._lengths.prod(), system.size

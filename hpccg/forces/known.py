@@ -25,7 +25,7 @@ class KnownForces:
         field, particles = self._field, copy.particles
         if field is None or field.system.box.arguments() != copy.box.arguments():
             own = copy.with_columns(particles)
-            own.is_copy = copy.is_copy or field is not None
+            own.is_charge_reported = copy.is_charge_reported or field is not None
             field = self._field = ForceField(own, self._forces, NO_SKIN)
         copy.require_finite("position")
         particles.setdefault("force", np.zeros((particles.count, 3)))

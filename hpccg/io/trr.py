@@ -75,5 +75,6 @@ def _chunks(file: IO[bytes], offsets: dict[str, int], count: int, real: np.dtype
         columns = {"id": first + 1 + np.arange(rows), "type": np.zeros(rows, np.int32)}
         for name, offset in offsets.items():
             file.seek(offset + 3 * first * real.itemsize)
-            columns[name] = np.frombuffer(file.read(3 * rows * real.itemsize), real).astype(float).reshape(-1, 3)
+            with np.errstate(invalid="ignore"):  # a damaged number is named later, with its particle
+                columns[name] = np.frombuffer(file.read(3 * rows * real.itemsize), real).astype(float).reshape(-1, 3)
         yield "particles", columns

@@ -58,7 +58,7 @@ class System:
         self.step, self.time = 0, 0.0
         self.images_known = "image" in columns  # else the flags only count crossings since the start of a run
         self.is_live = False  # from a run, whose flags count every crossing
-        self.is_copy = False  # made for one analysis, so warnings about it would repeat
+        self.is_charge_reported = False  # so that the warning of a net charge comes once
         self.sized_for: list[float] | None = None  # the box lengths that a mesh is chosen for, while the box breathes
         self.freedoms: NDArray | None = None  # by type, if a simulation has frozen or constrained some
         self.term_types: dict[str, list[str]] = {}  # the type names of "bonds", "angles", ...

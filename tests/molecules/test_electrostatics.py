@@ -70,7 +70,8 @@ def test_a_net_charge_gets_a_warning_and_the_energy_of_wigners_lattice(comm, mes
     system = hpccg.System.from_arrays(hpccg.Box([5.0] * 3), [[1, 2, 3]], charge=[2.0], comm=comm)
     thermo = forces_on(system, [method(cutoff=2.4, accuracy=1e-8)])[0]
     assert (thermo.potential, np.trace(thermo.virial)) == pytest.approx([-2.837297479 / 2 * 4 / 5] * 2, rel=1e-6)
-    assert "net charge of 2" in messages()
+    forces_on(system, [method(cutoff=2.0)])
+    assert messages().count("net charge of 2") == 1
 
 
 @pytest.mark.parametrize("make", [water, solution])
