@@ -1,12 +1,13 @@
 """32 beads of 216 flexible water molecules, beside LAMMPS driven by i-PI over a local socket, at equal force error.
 
-`fix pimd/langevin` needs a process for each bead, which few cores would penalise. In its place stands the least that it
-could take: a classical step of LAMMPS for each bead, shared perfectly among the cores.
+`fix pimd/langevin` needs a process for each bead. On few cores it is timed only if given a build on Open MPI, whose
+idle ranks yield. Beside it stands the least that it could take: a classical step for each bead, shared among the cores.
 """
 
 import argparse
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -21,6 +22,7 @@ from launching import (
     lammps_output,
     last_loop_seconds,
     machine,
+    output_of,
     print_heading,
     print_row,
     timed,
@@ -109,12 +111,29 @@ def run_ipi(program: Path, folder: Path, script: str, cores: int, steps: int) ->
             each.kill()
 
 
+def time_own_fix(program: Path, folder: Path, script: str, cores: int, energy: float) -> float:
+    fix = "fix 1 all pimd/langevin ensemble nvt temp 300 thermostat PILE_L 1 tau 100\n"
+    ending = f"run 0\nprint energy=$(pe)\n{fix}run {STEPS}\nrun {STEPS}\n"
+    (folder / "in.pimd").write_text(f"atom_modify map yes\n{script}{ending}")
+    allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
+    launcher = [program.with_name("mpiexec"), "--oversubscribe", "--bind-to", "none", "--mca", "mpi_yield_when_idle", 1]
+    command = [program, "-sf", "opt", "-partition", f"{BEADS}x1", "-in", "in.pimd", "-screen", "none"]
+    output_of("taskset", "-c", allowed, *launcher, "-n", BEADS, *command, cwd=folder)
+    log = (folder / "log.lammps.0").read_text()
+    if abs(float(re.findall(r"energy=(\S+)", log)[-1]) / energy - 1) > 2e-3:
+        sys.exit("fix pimd/langevin starts from another energy")
+    return last_loop_seconds(log) / STEPS
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_lammps_option(parser)
-    program = parser.parse_args().lammps
+    parser.add_argument("--lammps-open-mpi", type=Path, help="a build on Open MPI, with its mpiexec beside it")
+    options = parser.parse_args()
+    program, yielding = options.lammps, options.lammps_open_mpi
     print(machine())
-    print_heading("cores", "hpccg, ms a step", "contracted", "i-PI", "LAMMPS at best", "over i-PI", "over LAMMPS")
+    names = ["i-PI", "its own fix", "LAMMPS at best"]
+    print_heading("cores", "hpccg, ms a step", "contracted", *names, *(f"over {name}" for name in names))
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         script = prepare(folder)
@@ -131,7 +150,8 @@ def main() -> None:
             energy = HARTREE * np.loadtxt(folder / "ipi.out")[0, 1]
             if abs(energy / simulation_in(folder, accuracy).thermo().potential - 1) > 2e-3:
                 sys.exit(f"i-PI starts from another energy, {energy}")
-            peers = (long - short) / STEPS, classical * BEADS / cores
+            own_fix = time_own_fix(yielding.absolute(), folder, script, cores, energy) if yielding else np.nan
+            peers = (long - short) / STEPS, own_fix, classical * BEADS / cores
             print_row(cores, *(1e3 * each for each in (ours, contracted, *peers)), *(each / ours for each in peers))
 
 
