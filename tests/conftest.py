@@ -7,6 +7,7 @@ import sys
 import pytest
 from hypothesis import settings
 
+from hpccg.forces import pme
 from hpccg.parallel import comm as communicator
 from hpccg.parallel import fft
 from hpccg.parallel.launch import world
@@ -17,6 +18,7 @@ settings.load_profile("seeded")
 
 if world().size == 4:  # so that the whole suite also takes the ways that are meant for many ranks
     communicator.FEW_RANKS = fft.FEW_RANKS = 2
+    pme.SMALL_MESH = 0
 
 
 @pytest.hookimpl(trylast=True)

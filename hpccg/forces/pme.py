@@ -13,9 +13,12 @@ from hpccg.compiled.lanes import load, splat, store, total
 from hpccg.compiled.vector import W
 from hpccg.forces.coulomb import Coulomb, screened, wave_sums
 from hpccg.neighbours.lists import Lists
+from hpccg.parallel.comm import Comm
 from hpccg.parallel.fft import Layout, MeshTransform
 from hpccg.system.limits import require_memory
 from hpccg.system.system import System
+
+SMALL_MESH = 6000  # points, up to which it is quicker for each rank to transform the whole sum
 
 
 @inline
@@ -123,7 +126,7 @@ class PME(Coulomb):
         errors = np.hypot(between * self._pair_scale * math.sqrt(self.alpha), own * self._self_scale * self.alpha**2)
         spacing = spacings[max(np.argmax(np.append(errors, np.inf) > self._allowed) - 1, 0)] / self.alpha
         x, y, z = (next_fast_len(max(math.ceil(length / spacing), W), real=True) for length in self._lengths)
-        self.mesh = x, y, z
+        self.mesh, self._is_small = (x, y, z), x * y * z <= SMALL_MESH
         self._laid_out_in: Layout = []
         require_memory(
             system.comm, 64 * x * y * z // system.comm.size, "Lengthen the cutoff of pme, or ask for less accuracy."
@@ -133,6 +136,8 @@ class PME(Coulomb):
 
     def _bricks(self, lists: Lists) -> Layout:
         """The points that the charges of each domain can touch before the next build."""
+        if self._is_small:
+            return [[range(points)] for points in self.mesh]
         bricks = []
         for cuts, points, length in zip(lists.domain.grid.borders, self.mesh, lists.system.box.lengths, strict=True):
             lows = np.floor((cuts[:-1] - lists.skin / length) * points).astype(int) - 1
@@ -141,7 +146,8 @@ class PME(Coulomb):
         return bricks
 
     def _lay_out(self, lists: Lists, bricks: Layout) -> None:
-        self._transform, self._laid_out_in = MeshTransform(lists.system.comm, self.mesh, bricks), bricks
+        sharing = Comm() if self._is_small else lists.system.comm
+        self._transform, self._laid_out_in = MeshTransform(sharing, self.mesh, bricks), bricks
         nx, ny, nz = map(len, brick := self._transform.brick)
         self._padded = np.zeros((nx, ny, nz + W))
         self._places = [
@@ -168,6 +174,7 @@ class PME(Coulomb):
             self._constant * screened(np.asarray(sum(k * k for k in self._k)), self.alpha) / (box.volume * blur)
         )
         self._counted = np.where((turns[2] == 0) | (turns[2] == 0.5), 0.5, 1.0)  # the other half of z is not stored
+        self._counted /= lists.system.comm.size if self._is_small else 1
         self._box, self._laid_out_for = box, (lists.skin, lists.domain.grid)
 
     def _visit_mesh(self, lists: Lists, force: NDArray) -> None:
@@ -180,7 +187,8 @@ class PME(Coulomb):
         self._padded.fill(0.0)
         self._visit_mesh(lists, np.empty((0, 3)))
         self._padded[..., :W] += self._padded[..., -W:]
-        return self._transform.forward(self._padded[..., :-W])
+        comm, brick = lists.system.comm, self._padded[..., :-W]
+        return self._transform.forward(comm.sum(brick) if self._is_small and comm.size > 1 else brick)
 
     def add_forces(self, lists: Lists) -> None:
         spectrum = self._spectrum(lists)
