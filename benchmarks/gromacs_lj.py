@@ -25,6 +25,10 @@ TOPOLOGY = (
 def prepare(folder: Path) -> None:
     speed.prepare(JOB, folder)
     system = hpccg.read(folder / "start.data")
+    dt = speed.JOBS[JOB].dt
+    hpccg.Simulation(system, speed.forces_of(JOB, folder), dt=dt).run(0)
+    # Leap-frog reads the velocities of half a step before the positions. The masses are 1.
+    system.particles["velocity"] -= 0.5 * dt * system.particles["force"]
     with open(folder / "start.g96", "w") as file:
         file.write("TITLE\nlj\nEND\n")
         for title in ("position", "velocity"):
@@ -52,12 +56,12 @@ def seconds_a_step(log: str) -> float:
 
 
 def compare(program: str, folder: Path, ranks: int) -> None:
-    log = gromacs(program, folder, ranks, 10, speed.CHECK_STEPS)
+    log = gromacs(program, folder, ranks, 1, speed.CHECK_STEPS)  # A list for every step misses no pair.
     energy = float(re.findall(r"LJ \(SR\).*\n +(\S+)", log.partition("A V E R A G E S")[0])[-1])
     ours, theirs = [], []
     for lifetime in (10, 20, 40):
         our_energy, seconds = ask_worker(ranks, speed.__file__, JOB, folder, STEPS)
-        if abs(our_energy / energy - 1) > 1e-4:
+        if abs(our_energy / energy - 1) > 1e-5:
             sys.exit(f"the energy is {our_energy}, but GROMACS has {energy}")
         ours.append(seconds)
         theirs.append(seconds_a_step(gromacs(program, folder, ranks, lifetime, STEPS)))
