@@ -10,7 +10,7 @@ import hpccg
 from support.commands import cli, save
 from support.data import public
 from support.restarts import assert_same_however_run
-from support.systems import ALONE, bead_spring, melt, soft_fluid
+from support.systems import ALONE, soft_fluid
 
 
 class Gauss(hpccg.PairPotential):
@@ -55,17 +55,23 @@ def test_several_types_reach_their_rdfs_and_the_pressure(comm, folder):
 
 @pytest.mark.serial
 def test_bonds_and_angles_reach_their_distributions(comm, folder):
-    fine = hpccg.Simulation(melt(comm, 80, 6), bead_spring(), dt=0.006, thermostat=hpccg.Langevin(1.0, 1.0))
-    fit = hpccg.BoltzmannInversion(3.0, 0.1, iterations=8, steps=4000)
-    made = inverted(fine, folder, fit, hpccg.GroupMapping(2, angles=True), steps=20_000, check=10_000)
-    first, last = (made.report["fit"]["iterations"][k]["errors"] for k in (0, -1))
-    assert set(last) == {"pair 1-1", "bond 1", "angle 1"}
-    assert last["pair 1-1"] < 0.3 * first["pair 1-1"]
+    """The crowd folds these soft trimers, so the first guess is 10 error bars off in the bond, and 3 in the angle."""
+    system = hpccg.build_chains(170, 3, 1.5, bond_length=0.6, comm=comm)
+    system.set_special(lj=[0, 1, 1])
+    system.draw_velocities(1.0)
+    forces = [
+        Gauss({"1-1": {"height": 8.0}}, cutoff=1.6, force_shift=True),
+        hpccg.HarmonicBond({"1": {"k": 15.0, "r0": 0.6}}),
+    ]
+    fine = hpccg.Simulation(system, forces, dt=0.02, thermostat=hpccg.Langevin(1.0, 1.0))
+    fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=6, steps=4000, dt=0.02)
+    made = inverted(fine, folder, fit, hpccg.GroupMapping(1, angles=True), steps=10_000, check=10_000)
+    assert set(made.report["fit"]["iterations"][-1]["errors"]) == {"pair 1-1", "bond 1", "angle 1"}
     for family in ("bonds", "angles"):
         curve = {name: np.array(values) for name, values in made.report["terms"][family]["1"].items()}
         # The potential holds the noise of an iteration, which is 1.6 times that of the longer run.
         noise = np.hypot(1, 1.6) * curve["coarse_error"]
-        assert np.abs(curve["coarse"] - curve["fine"]).sum() < 3 * noise.sum()
+        assert np.abs(curve["coarse"] - curve["fine"]).sum() < 2 * noise.sum()
 
 
 @pytest.mark.serial
