@@ -98,6 +98,7 @@ class Simulation(Stream):
                 vars(system).update(vars(saved.system))
         else:
             self.system = saved.system if saved else system()
+        self._saved_cost = saved.state.get("cost") if saved else None
         self._first_step = self._planned = saved.state["first_step"] if saved else self.system.step
         self._saved_at = self.system.step if saved else None
         self._as_read = self._checksum(*self.system.particles) if saved else None
@@ -112,9 +113,16 @@ class Simulation(Stream):
         return self._planned
 
     def cost(self) -> float | None:
-        """The seconds for a unit of time since this was last asked, without the observers."""
-        (seconds, span), self._pace = self._pace, np.zeros(2)
-        return self.comm.max(float(seconds / span)) if span else None
+        """The seconds for a unit of time since this was last asked, without the observers.
+
+        If a restart has skipped those steps, it is what they cost up to the checkpoint.
+        """
+        cost, self._pace = self._cost_so_far(), np.zeros(2)
+        return cost
+
+    def _cost_so_far(self) -> float | None:
+        seconds, span = self._pace
+        return self.comm.max(float(seconds / span)) if span else self._saved_cost
 
     def thermo(self) -> Thermo:
         """The energies, temperature and pressure now. It also brings the `force` column up to date."""
@@ -332,6 +340,7 @@ class Simulation(Stream):
                     "physics": self._physics(),
                     "first_step": self._first_step,
                     "clock": self._clock,
+                    "cost": self._cost_so_far(),
                     "thermostat": self.thermostat.state() if self.thermostat else {},
                     "lists": self._field.lists.state(),
                 }

@@ -74,5 +74,6 @@ def assert_same_results(folder, other, tolerance=0.0):
 
 
 def report_in(folder):
-    """Without the one entry that comes from a clock."""
-    return json.loads((folder / "report.json").read_text()) | {"speed_up": None}
+    """Of the one entry that comes from a clock, only whether it is there."""
+    report = json.loads((folder / "report.json").read_text())
+    return report | {"speed_up": bool(report["speed_up"])}
