@@ -12,9 +12,8 @@ from hpccg.compiled.cluster_lanes import C, load, splat
 from hpccg.compiled.lanes import keep, sqrt, store, total
 from hpccg.errors import InputError, positive, suggest
 from hpccg.forces.base import Coefficients, Force, checked_parameters
-from hpccg.forces.friction_loop import gaps
-from hpccg.neighbours.clusters import at
 from hpccg.neighbours.lists import Lists
+from hpccg.neighbours.slots import add_lanes, at, dot, gaps, push_apart, repeated
 from hpccg.system.system import System
 
 POWERS = dict.fromkeys(("a0", "a1", "a2", "a3"), 0.0)
@@ -38,8 +37,8 @@ def _add_weights(
         i, own = at(np.int64(slots[row])), splat(0.0)
         for k in range(starts[row], starts[row + 1]):
             entry = np.int64(entries[np.uint64(k)])
-            d, first = gaps(x, i, (entry >> 8) * (3 * C)), (entry >> 8) * C
-            left = 1.0 - sqrt(d[0] * d[0] + d[1] * d[1] + d[2] * d[2]) * per_length
+            d, first = gaps(repeated(x, i), x, (entry >> 8) * (3 * C)), (entry >> 8) * C
+            left = 1.0 - sqrt(dot(d, d)) * per_length
             weight = keep(entry & (left > 0.0), (4.0 - 3.0 * left) * left * left * left)
             own += weight
             store(sums, first, load(sums, first) + weight)
@@ -53,20 +52,15 @@ def _add_pushes(
     """f_i += (push_i + push_j) (1 - q)² (x_i - x_j), and f_j -= the same."""
     for row in range(len(slots)):
         i, own = at(np.int64(slots[row])), pushes[slots[row]]
-        fx = fy = fz = splat(0.0)
+        force = splat(0.0), splat(0.0), splat(0.0)
         for k in range(starts[row], starts[row + 1]):
             entry = np.int64(entries[np.uint64(k)])
             j = (entry >> 8) * (3 * C)
-            d = gaps(x, i, j)
-            left = 1.0 - sqrt(d[0] * d[0] + d[1] * d[1] + d[2] * d[2]) * per_length
+            d = gaps(repeated(x, i), x, j)
+            left = 1.0 - sqrt(dot(d, d)) * per_length
             g = keep(entry & (left > 0.0), (own + load(pushes, (entry >> 8) * C)) * left * left)
-            fx, fy, fz = fx + g * d[0], fy + g * d[1], fz + g * d[2]
-            store(f, j, load(f, j) - g * d[0])
-            store(f, j + C, load(f, j + C) - g * d[1])
-            store(f, j + 2 * C, load(f, j + 2 * C) - g * d[2])
-        f[np.uint64(i)] += total(fx)
-        f[np.uint64(i + C)] += total(fy)
-        f[np.uint64(i + 2 * C)] += total(fz)
+            force = push_apart(f, j, force, g * d[0], g * d[1], g * d[2])
+        add_lanes(f, i, force)
 
 
 def counted_pairs(lists: Lists) -> list[int]:

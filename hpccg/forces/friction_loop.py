@@ -10,24 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpccg.compiled.cache import inline, kernel
-from hpccg.compiled.cluster_lanes import C, load, splat
+from hpccg.compiled.cache import kernel
+from hpccg.compiled.cluster_lanes import C, splat
 from hpccg.compiled.evaluation import evaluate
-from hpccg.compiled.lanes import keep, sqrt, store, total
+from hpccg.compiled.lanes import keep, sqrt
 from hpccg.compiled.random import pair_noise
-from hpccg.neighbours.clusters import at
+from hpccg.neighbours.slots import add_lanes, at, dot, gaps, push_apart, repeated
 
 COINCIDENT = 1e-20  # a squared distance at which a pair has no direction
-
-
-@inline
-def gaps(values: NDArray, i: int, j: int) -> Any:
-    """One slot's vector less those of a cluster, from their places in cluster storage."""
-    return (
-        values[np.uint64(i)] - load(values, j),
-        values[np.uint64(i + C)] - load(values, j + C),
-        values[np.uint64(i + 2 * C)] - load(values, j + 2 * C),
-    )
 
 
 @kernel
@@ -53,14 +43,14 @@ def add_friction(
     for row in range(len(slots)):
         slot = np.int64(slots[row])
         i, kind = at(slot), types[np.uint64(slot)]
-        fx = fy = fz = splat(0.0)
+        force = splat(0.0), splat(0.0), splat(0.0)
         for k in range(starts[row], starts[row + 1]):
             entry = np.int64(entries[np.uint64(k)])
             j, first = (entry >> 8) * (3 * C), (entry >> 8) * C
-            d = gaps(x, i, j)
-            r2 = d[0] * d[0] + d[1] * d[1] + d[2] * d[2]
-            u = gaps(v, i, j)
-            approach, inverse2 = d[0] * u[0] + d[1] * u[1] + d[2] * u[2], 1.0 / r2
+            d = gaps(repeated(x, i), x, j)
+            r2 = dot(d, d)
+            u = gaps(repeated(v, i), v, j)
+            approach, inverse2 = dot(d, u), 1.0 / r2
             bits, noise = entry & (r2 > COINCIDENT), pair_noise(tokens, slot, first)
             g = evaluate(push, push_numbers, r2, kind, types, first)
             w = evaluate(radial, radial_numbers, r2, kind, types, first)
@@ -75,10 +65,5 @@ def add_friction(
                 gx = g * d[0] + side * (kx - side * u[0])
                 gy = g * d[1] + side * (ky - side * u[1])
                 gz = g * d[2] + side * (kz - side * u[2])
-            fx, fy, fz = fx + gx, fy + gy, fz + gz
-            store(f, j, load(f, j) - gx)
-            store(f, j + C, load(f, j + C) - gy)
-            store(f, j + 2 * C, load(f, j + 2 * C) - gz)
-        f[np.uint64(i)] += total(fx)
-        f[np.uint64(i + C)] += total(fy)
-        f[np.uint64(i + 2 * C)] += total(fz)
+            force = push_apart(f, j, force, gx, gy, gz)
+        add_lanes(f, i, force)

@@ -9,7 +9,7 @@ from hpccg.compiled.cache import kernel
 from hpccg.compiled.cluster_lanes import SHIFT, C, load, splat
 from hpccg.compiled.evaluation import evaluate, finish, look_ahead, times_charges
 from hpccg.compiled.lanes import keep, store, total
-from hpccg.neighbours.clusters import at
+from hpccg.neighbours.slots import add_lanes, at, dot, gaps, push_apart, repeated
 
 
 @kernel
@@ -28,28 +28,23 @@ def add_pair_forces(
     """f_i += g(r) (x_i - x_j) and f_j -= the same, with g = -U'(r) / r."""
     for row in range(len(slots)):
         i, kind = at(slots[row]), types[slots[row]]
-        xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + C)]), splat(x[np.uint64(i + 2 * C)])
+        here = repeated(x, i)
         first, last = starts[row], starts[row + 1]
         for k in range(first, last):
             cluster = np.int64(entries[np.uint64(k)]) >> 8
             j, n = cluster * (3 * C), (k - first) * (3 * C)
-            dx, dy, dz = xi - load(x, j), yi - load(x, j + C), zi - load(x, j + 2 * C)
-            look_ahead(force_over_r, numbers, dx * dx + dy * dy + dz * dz, kind, types, cluster * C, notes, n)
-        fx = fy = fz = splat(0.0)
+            d = gaps(here, x, j)
+            look_ahead(force_over_r, numbers, dot(d, d), kind, types, cluster * C, notes, n)
+        force = splat(0.0), splat(0.0), splat(0.0)
         for k in range(first, last):
             entry = np.int64(entries[np.uint64(k)])
             j, n = (entry >> 8) * (3 * C), (k - first) * (3 * C)
-            dx, dy, dz = xi - load(x, j), yi - load(x, j + C), zi - load(x, j + 2 * C)
-            r2 = dx * dx + dy * dy + dz * dz
+            d = gaps(here, x, j)
+            r2 = dot(d, d)
             g = finish(force_over_r, numbers, r2, kind, types, (entry >> 8) * C, notes, n)
             g = keep(entry, times_charges(force_over_r, g, charges, slots[row], (entry >> 8) * C))
-            fx, fy, fz = fx + g * dx, fy + g * dy, fz + g * dz
-            store(f, j, load(f, j) - g * dx)
-            store(f, j + C, load(f, j + C) - g * dy)
-            store(f, j + 2 * C, load(f, j + 2 * C) - g * dz)
-        f[np.uint64(i)] += total(fx)
-        f[np.uint64(i + C)] += total(fy)
-        f[np.uint64(i + 2 * C)] += total(fz)
+            force = push_apart(f, j, force, g * d[0], g * d[1], g * d[2])
+        add_lanes(f, i, force)
 
 
 @kernel
@@ -70,27 +65,22 @@ def add_both_forces(
     """The same for a Coulomb force and a plain one in one pass. The plain one `acts_on` only some types."""
     for row in range(len(slots)):
         i, kind = at(slots[row]), types[slots[row]]
-        xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + C)]), splat(x[np.uint64(i + 2 * C)])
-        fx = fy = fz = splat(0.0)
+        here = repeated(x, i)
+        force = splat(0.0), splat(0.0), splat(0.0)
         has_both = acts_on[np.uint64(kind)]
         for k in range(starts[row], starts[row + 1]):
             entry = np.int64(entries[np.uint64(k)])
             j, first = (entry >> 8) * (3 * C), (entry >> 8) * C
-            dx, dy, dz = xi - load(x, j), yi - load(x, j + C), zi - load(x, j + 2 * C)
-            r2 = dx * dx + dy * dy + dz * dz
+            d = gaps(here, x, j)
+            r2 = dot(d, d)
             g = times_charges(
                 coulomb, evaluate(coulomb, coulomb_numbers, r2, 0, types, first), charges, slots[row], first
             )
             if has_both:
                 g = g + evaluate(plain, plain_numbers, r2, kind, types, first)
             g = keep(entry, g)
-            fx, fy, fz = fx + g * dx, fy + g * dy, fz + g * dz
-            store(f, j, load(f, j) - g * dx)
-            store(f, j + C, load(f, j + C) - g * dy)
-            store(f, j + 2 * C, load(f, j + 2 * C) - g * dz)
-        f[np.uint64(i)] += total(fx)
-        f[np.uint64(i + C)] += total(fy)
-        f[np.uint64(i + 2 * C)] += total(fz)
+            force = push_apart(f, j, force, g * d[0], g * d[1], g * d[2])
+        add_lanes(f, i, force)
 
 
 @kernel
@@ -111,12 +101,12 @@ def measure_pairs(
     u = xx = yy = zz = xy = xz = yz = splat(0.0)
     for row in range(len(slots)):
         i, kind = at(slots[row]), types[slots[row]]
-        xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + C)]), splat(x[np.uint64(i + 2 * C)])
+        here = repeated(x, i)
         for k in range(starts[row], starts[row + 1]):
             entry = np.int64(entries[np.uint64(k)])
             j = (entry >> 8) * (3 * C)
-            dx, dy, dz = xi - load(x, j), yi - load(x, j + C), zi - load(x, j + 2 * C)
-            r2 = dx * dx + dy * dy + dz * dz
+            dx, dy, dz = d = gaps(here, x, j)
+            r2 = dot(d, d)
             first = (entry >> 8) * C
             both = times_charges(energy, splat(1.0), charges, slots[row], first)
             u += keep(entry, both * evaluate(energy, energy_numbers, r2, kind, types, first))
@@ -147,8 +137,8 @@ def share_pairs(
         for k in range(starts[row], starts[row + 1]):
             entry = np.int64(entries[np.uint64(k)])
             j, first = (entry >> 8) * (3 * C), (entry >> 8) * C
-            dx, dy, dz = x[i] - load(x, j), x[i + C] - load(x, j + C), x[i + 2 * C] - load(x, j + 2 * C)
-            r2 = dx * dx + dy * dy + dz * dz
+            dx, dy, dz = d = gaps(repeated(x, i), x, j)
+            r2 = dot(d, d)
             u = keep(entry, evaluate(energy, energy_numbers, r2, types[slot], types, first))
             g = keep(entry, evaluate(force_over_r, numbers, r2, types[slot], types, first))
             for n, value in enumerate(

@@ -8,19 +8,14 @@ The owned particles fill the first clusters, and the ghosts the rest.
 import numpy as np
 from numpy.typing import NDArray
 
-from hpccg.compiled.cache import inline, kernel
-from hpccg.compiled.cluster_lanes import SHIFT, C, splat
+from hpccg.compiled.cache import kernel
+from hpccg.compiled.cluster_lanes import C, splat
 from hpccg.compiled.lanes import aligned_zeros, store
 from hpccg.compiled.vector import W
+from hpccg.neighbours.slots import at
 
 FAR = 1e10  # where empty slots sit
 BINS_PER_CLUSTER = 8
-
-
-@inline
-def at(slot: int) -> int:
-    """Where a slot's x is stored."""
-    return (slot >> SHIFT) * (3 * C) + (slot & (C - 1))
 
 
 @kernel

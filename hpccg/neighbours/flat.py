@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from hpccg.compiled.cache import kernel
 from hpccg.compiled.cluster_lanes import C, load
 from hpccg.compiled.lanes import lowest_bit
-from hpccg.neighbours.clusters import Clusters, at
+from hpccg.neighbours.clusters import Clusters
 from hpccg.neighbours.pairs import PairList
+from hpccg.neighbours.slots import at, dot, gaps, repeated
 
 
 class Neighbours(NamedTuple):
@@ -79,9 +80,9 @@ def _list_close(
         for k in range(starts[row], starts[row + 1] if label else 0):
             entry = np.int64(entries[np.uint64(k)])
             j, first = (entry >> 8) * (3 * C), (entry >> 8) * C
-            dx, dy, dz = x[i] - load(x, j), x[i + C] - load(x, j + C), x[i + 2 * C] - load(x, j + 2 * C)
+            apart = gaps(repeated(x, i), x, j)
             others = load(labels, first)
-            bits = entry & (dx * dx + dy * dy + dz * dz < cutoff2) & ~(others == label) & ~(others == 0.0)
+            bits = entry & (dot(apart, apart) < cutoff2) & ~(others == label) & ~(others == 0.0)
             while bits:
                 lane, n = lowest_bit(bits), np.uint64(count)
                 ends[0, n], ends[1, n] = particle[slots[row]], particle[np.uint64(first + lane)]

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from hpccg.compiled.cache import kernel
 from hpccg.compiled.cluster_lanes import SHIFT, C, load, splat
 from hpccg.compiled.lanes import lowest_bit
-from hpccg.neighbours.clusters import Clusters, at
+from hpccg.neighbours.clusters import Clusters
+from hpccg.neighbours.slots import at, dot, gaps, repeated
 from hpccg.system.box import Box
 
 
@@ -99,20 +100,15 @@ def _search(
                 for slot in range(own * C, own * C + C):
                     if particle[np.uint64(slot)] < 0:
                         break
-                    i = at(slot)
-                    xi, yi, zi = splat(x[np.uint64(i)]), splat(x[np.uint64(i + C)]), splat(x[np.uint64(i + 2 * C)])
-                    k = own * 3 * C
-                    dx, dy, dz = xi - load(x, k), yi - load(x, k + C), zi - load(x, k + 2 * C)
-                    hits = (dx * dx + dy * dy + dz * dz < reach2) & (
-                        ~(1 << (slot & (C - 1))) if both_ways else 0xFE << (slot & (C - 1))
-                    )
+                    here = repeated(x, at(slot))
+                    d = gaps(here, x, own * 3 * C)
+                    hits = (dot(d, d) < reach2) & (~(1 << (slot & (C - 1))) if both_ways else 0xFE << (slot & (C - 1)))
                     entries[np.uint64(count)] = own << 8 | hits
                     count += hits != 0
                     for n in range(found):
                         other = near[n]
-                        k = other * 3 * C
-                        dx, dy, dz = xi - load(x, k), yi - load(x, k + C), zi - load(x, k + 2 * C)
-                        hits = dx * dx + dy * dy + dz * dz < reach2
+                        d = gaps(here, x, other * 3 * C)
+                        hits = dot(d, d) < reach2
                         entries[np.uint64(count)] = other << 8 | hits
                         count += hits != 0
                     slots[row] = slot

@@ -13,10 +13,9 @@ from hpccg.compiled.lanes import lowest_bit, store
 from hpccg.errors import InputError
 from hpccg.forces.field import ForceField
 from hpccg.forces.friction import Dissipative
-from hpccg.forces.friction_loop import gaps
 from hpccg.forces.pair import PairForce
-from hpccg.neighbours.clusters import at
 from hpccg.neighbours.lists import Lists
+from hpccg.neighbours.slots import at, dot, gaps, repeated
 from hpccg.observe.surroundings import Surroundings
 from hpccg.parallel.keyed import ID_BITS, Keyed, home_of, row_for
 from hpccg.system.system import System
@@ -43,10 +42,8 @@ def _add_between(
         i, label = at(slots[row]), labels[slots[row]]
         for k in range(starts[row], starts[row + 1] if label else 0):
             entry = np.int64(entries[np.uint64(k)])
-            first, d = (entry >> 8) * C, gaps(x, i, (entry >> 8) * (3 * C))
-            g = evaluate(
-                force_over_r, numbers, d[0] * d[0] + d[1] * d[1] + d[2] * d[2], types[slots[row]], types, first
-            )
+            first, d = (entry >> 8) * C, gaps(repeated(x, i), x, (entry >> 8) * (3 * C))
+            g = evaluate(force_over_r, numbers, dot(d, d), types[slots[row]], types, first)
             others = load(labels, first)
             bits = entry & 0xFF & ~(g == 0.0) & ~(others == label) & ~(others == 0.0)
             if count + C > len(keys):
