@@ -9,8 +9,10 @@ import math
 import sys
 import tempfile
 import tracemalloc
+from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import speed
 import traffic
 import water
@@ -18,7 +20,8 @@ from launching import ask_worker, machine, output_of, peak_mebibytes, print_head
 
 import hpccg
 
-JOBS = ("lennard-jones", "dpd", "melt", "water", "clusters", "mapped melt")
+JOBS = ("lennard-jones", "dpd", "melt", "water", "clusters", "mapped melt", "voronoi", "held field")
+STARTS = {"mapped melt": "melt", "voronoi": "lennard-jones", "held field": "lennard-jones"}
 COUNTED = ("messages", "bytes", "reductions", "others")
 FIRST_STEPS, STEPS, SAMPLE_EVERY, GYRATION = 10, 40, 10, 0.95
 LATENCY, BANDWIDTH, PARTICLE_STEP = 2e-6, 1e10, 1.6e-7  # assumed by the model: seconds, bytes a second, seconds
@@ -27,7 +30,7 @@ LATENCY, BANDWIDTH, PARTICLE_STEP = 2e-6, 1e10, 1.6e-7  # assumed by the model: 
 def simulation_of(job: str, system: hpccg.System) -> hpccg.Simulation:
     if job == "water":
         return hpccg.Simulation(system, water.forces(1e-4), dt=water.DT, constraints=water.RIGID)
-    if job.endswith("melt"):
+    if job == "melt":
         system.set_special(lj=[0, 1, 1])
         return hpccg.Simulation(system, speed.forces_of("melt", Path()), dt=0.01, thermostat=hpccg.Langevin(1.0, 2.0))
     held = hpccg.Constraints(gyration=GYRATION) if job == "clusters" else None
@@ -49,24 +52,38 @@ def prepare(folder: Path) -> None:
     hpccg.write(water.liquid_water((1, 300)), folder / "water.data")
 
 
-def measure(job: str, folder: Path, side: int, sent: traffic.Traffic | None) -> list[float]:
-    """The energy; and of the rank with the most, the COUNTED a step, and the peak of its new arrays."""
-    system = hpccg.read(folder / f"{job.split()[-1]}.data", units="real" if job == "water" else "lj")
-    simulation = simulation_of(job, hpccg.replicate(system, [side] * 3))
-    if job.startswith("mapped"):
+def set_up(job: str, folder: Path, side: int) -> tuple[hpccg.Simulation, Callable[[], float]]:
+    """The run, and what gives the energy to check. For Voronoi sites that is their kinetic one."""
+    start = STARTS.get(job, job)
+    system = hpccg.read(folder / f"{start}.data", units="real" if job == "water" else "lj")
+    simulation = simulation_of(start, system := hpccg.replicate(system, [side] * 3))
+    if job == "voronoi":
+        simulation.follow(cells := hpccg.VoronoiMapping(system.size // 20, mass=1.0))
+        return simulation, lambda: cells(system).kinetic_energy()
+    if job == "held field":
+        points = np.indices((4 * side,) * 2).reshape(2, -1).T * system.box.lengths[0] / (4 * side)
+        simulation.thermostat = hpccg.TemperatureField("bilinear", points, np.ones(len(points)), solver="sparse")
+    if job == "mapped melt":
         mapping = hpccg.MoleculeMapping()
         for observer in (hpccg.RDF(4.0), hpccg.ForceMatching(4.0, 0.2), hpccg.Correlations(4)):
             simulation.observe(observer, SAMPLE_EVERY, mapping=mapping)
+    return simulation, lambda: simulation.thermo().potential
+
+
+def measure(job: str, folder: Path, side: int, sent: traffic.Traffic | None) -> list[float]:
+    """The energy; and of the rank with the most, the COUNTED a step, and the peak of its new arrays."""
+    simulation, energy = set_up(job, folder, side)
     simulation.run(FIRST_STEPS)
     if sent is None:
         simulation.run(STEPS)
-        return [simulation.thermo().potential]
-    sent.counts.clear()
+        return [energy()]
+    sent.begin()
     tracemalloc.start()
     simulation.run(STEPS)
+    sent.end()
     counts = [*(sent.counts[name] / STEPS for name in COUNTED), tracemalloc.get_traced_memory()[1]]
     tracemalloc.stop()
-    return [simulation.thermo().potential, *simulation.comm.max(counts)]
+    return [energy(), *simulation.comm.max(counts)]
 
 
 def worker(folder: Path, side: int) -> None:

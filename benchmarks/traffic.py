@@ -1,9 +1,13 @@
 """Count what this rank asks of MPI."""
 
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from hpccg.parallel.comm import Channel, Comm
+from hpccg.parallel.krylov import Gmres
+from hpccg.parallel.sparse import SparseSolver, petsc
 
 REDUCTIONS = ("Allreduce", "allreduce", "exscan", "bcast", "Barrier")  # MPI does these along a tree
 
@@ -25,6 +29,28 @@ class Traffic:
             start(channel)
 
         Channel.start = counted_start
+        for kind, name in ((SparseSolver, "__init__"), (Gmres, "_resize")):
+            setattr(kind, name, self._stepping_aside(comm)(getattr(kind, name)))
+        petsc().Log.begin()
+        self._solves = petsc().Log.Event("counted")
+
+    @contextmanager
+    def _stepping_aside(self, comm: Comm) -> Iterator[None]:
+        """PETSc needs the real communicator."""
+        comm.mpi = self._mpi
+        yield
+        comm.mpi = self
+
+    def begin(self) -> None:
+        self.counts.clear()
+        self._before = self._solves.getPerfInfo()
+        self._solves.begin()
+
+    def end(self) -> None:
+        """PETSc counts for itself. It takes a message as half sent and half received."""
+        self._solves.end()
+        info = {name: value - self._before[name] for name, value in self._solves.getPerfInfo().items()}
+        self.counts.update(messages=info["numMessages"], bytes=info["messageLength"], reductions=info["numReductions"])
 
     def Isend(self, data: Any, rank: int) -> Any:
         self.counts.update(messages=1, bytes=data.nbytes)
