@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from hpccg.compiled.cache import inline, kernel
 from hpccg.compiled.vector import W
+from hpccg.neighbours.slots import dot
 from hpccg.neighbours.terms import TermList
 
 DEGREES = 180 / math.pi
@@ -25,11 +26,6 @@ def _between(position: NDArray, start: int, end: int) -> Triple:
 
 
 @inline
-def _dot(a: Triple, b: Triple) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@inline
 def _cross(a: Triple, b: Triple) -> Triple:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
@@ -38,7 +34,7 @@ def _cross(a: Triple, b: Triple) -> Triple:
 def _lengths(position: NDArray, members: NDArray, values: NDArray, gradients: NDArray) -> None:
     for k in range(len(members)):
         a = _between(position, members[k, 1], members[k, 0])
-        values[k] = math.sqrt(_dot(a, a))
+        values[k] = math.sqrt(dot(a, a))
         for d in range(3):
             gradients[k, 0, d], gradients[k, 1, d] = a[d] / (values[k] + TINY), -a[d] / (values[k] + TINY)
 
@@ -48,10 +44,10 @@ def _angles(position: NDArray, members: NDArray, values: NDArray, gradients: NDA
     for k in range(len(members)):
         a, b = _between(position, members[k, 1], members[k, 0]), _between(position, members[k, 1], members[k, 2])
         normal = _cross(a, b)
-        area = math.sqrt(_dot(normal, normal))
-        values[k] = DEGREES * math.atan2(area, _dot(a, b))
+        area = math.sqrt(dot(normal, normal))
+        values[k] = DEGREES * math.atan2(area, dot(a, b))
         first, last = _cross(a, normal), _cross(normal, b)
-        per_first, per_last = DEGREES / (_dot(a, a) * area + TINY), DEGREES / (_dot(b, b) * area + TINY)
+        per_first, per_last = DEGREES / (dot(a, a) * area + TINY), DEGREES / (dot(b, b) * area + TINY)
         for d in range(3):
             gradients[k, 0, d], gradients[k, 2, d] = first[d] * per_first, last[d] * per_last
             gradients[k, 1, d] = -first[d] * per_first - last[d] * per_last
@@ -63,11 +59,11 @@ def _dihedrals(position: NDArray, members: NDArray, values: NDArray, gradients: 
     for k in range(len(members)):
         a, b = _between(position, members[k, 0], members[k, 1]), _between(position, members[k, 1], members[k, 2])
         c = _between(position, members[k, 2], members[k, 3])
-        m, n, b2 = _cross(a, b), _cross(b, c), _dot(b, b)
+        m, n, b2 = _cross(a, b), _cross(b, c), dot(b, b)
         length = math.sqrt(b2)
-        values[k] = 180.0 + DEGREES * math.atan2(-length * _dot(a, n), -_dot(m, n))
-        first, last = -DEGREES * length / (_dot(m, m) + TINY), DEGREES * length / (_dot(n, n) + TINY)
-        p, q = _dot(a, b) / b2, _dot(c, b) / b2
+        values[k] = 180.0 + DEGREES * math.atan2(-length * dot(a, n), -dot(m, n))
+        first, last = -DEGREES * length / (dot(m, m) + TINY), DEGREES * length / (dot(n, n) + TINY)
+        p, q = dot(a, b) / b2, dot(c, b) / b2
         for d in range(3):
             one, four = first * m[d], last * n[d]
             gradients[k, 0, d], gradients[k, 3, d] = one, four

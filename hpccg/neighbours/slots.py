@@ -32,6 +32,7 @@ def gaps(own: Triple, values: NDArray, j: int) -> Triple:
 
 @inline
 def dot(a: Triple, b: Triple) -> Any:
+    """It takes plain numbers too."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
