@@ -10,7 +10,7 @@ import hpccg
 from support.commands import cli, save
 from support.data import public
 from support.restarts import assert_same_however_run
-from support.systems import ALONE, soft_fluid
+from support.systems import ALONE, bead_spring, melt, soft_fluid
 
 
 class Gauss(hpccg.PairPotential):
@@ -53,8 +53,27 @@ def test_several_types_reach_their_rdfs_and_the_pressure(comm, folder):
     assert pressure["coarse"] == pytest.approx(pressure["fine"], rel=0.02)
 
 
+def assert_terms_match(report, error_bars):
+    for family in ("bonds", "angles"):
+        curve = {name: np.array(values) for name, values in report["terms"][family]["1"].items()}
+        # The potential holds the noise of an iteration, which is 1.6 times that of the longer run.
+        noise = np.hypot(1, 1.6) * curve["coarse_error"]
+        assert np.abs(curve["coarse"] - curve["fine"]).sum() < error_bars * noise.sum()
+
+
 @pytest.mark.serial
 def test_bonds_and_angles_reach_their_distributions(comm, folder):
+    fine = hpccg.Simulation(melt(comm, 80, 6), bead_spring(), dt=0.006, thermostat=hpccg.Langevin(1.0, 1.0))
+    fit = hpccg.BoltzmannInversion(3.0, 0.1, iterations=8, steps=4000)
+    made = inverted(fine, folder, fit, hpccg.GroupMapping(2, angles=True), steps=20_000, check=10_000)
+    first, last = (made.report["fit"]["iterations"][k]["errors"] for k in (0, -1))
+    assert set(last) == {"pair 1-1", "bond 1", "angle 1"}
+    assert last["pair 1-1"] < 0.3 * first["pair 1-1"]
+    assert_terms_match(made.report, error_bars=3)
+
+
+@pytest.mark.serial
+def test_a_wrong_first_guess_of_bonds_and_angles_is_corrected(comm, folder):
     """The crowd folds these soft trimers, so the first guess is 10 error bars off in the bond, and 3 in the angle."""
     system = hpccg.build_chains(170, 3, 1.5, bond_length=0.6, comm=comm)
     system.set_special(lj=[0, 1, 1])
@@ -67,11 +86,7 @@ def test_bonds_and_angles_reach_their_distributions(comm, folder):
     fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=6, steps=4000, dt=0.02)
     made = inverted(fine, folder, fit, hpccg.GroupMapping(1, angles=True), steps=10_000, check=10_000)
     assert set(made.report["fit"]["iterations"][-1]["errors"]) == {"pair 1-1", "bond 1", "angle 1"}
-    for family in ("bonds", "angles"):
-        curve = {name: np.array(values) for name, values in made.report["terms"][family]["1"].items()}
-        # The potential holds the noise of an iteration, which is 1.6 times that of the longer run.
-        noise = np.hypot(1, 1.6) * curve["coarse_error"]
-        assert np.abs(curve["coarse"] - curve["fine"]).sum() < 2 * noise.sum()
+    assert_terms_match(made.report, error_bars=2)
 
 
 @pytest.mark.serial
