@@ -31,8 +31,10 @@ class Traffic:
         Channel.start = counted_start
         for kind, name in ((SparseSolver, "__init__"), (Gmres, "_resize")):
             setattr(kind, name, self._stepping_aside(comm)(getattr(kind, name)))
-        petsc().Log.begin()
-        self._solves = petsc().Log.Event("counted")
+        self._solves = None  # with no PETSc, its stand-ins speak through `comm`
+        if library := petsc():
+            library.Log.begin()
+            self._solves = library.Log.Event("counted")
 
     @contextmanager
     def _stepping_aside(self, comm: Comm) -> Iterator[None]:
@@ -43,11 +45,14 @@ class Traffic:
 
     def begin(self) -> None:
         self.counts.clear()
-        self._before = self._solves.getPerfInfo()
-        self._solves.begin()
+        if self._solves is not None:
+            self._before = self._solves.getPerfInfo()
+            self._solves.begin()
 
     def end(self) -> None:
         """PETSc counts for itself. It takes a message as half sent and half received."""
+        if self._solves is None:
+            return
         self._solves.end()
         info = {name: value - self._before[name] for name, value in self._solves.getPerfInfo().items()}
         self.counts.update(messages=info["numMessages"], bytes=info["messageLength"], reductions=info["numReductions"])
