@@ -1,9 +1,5 @@
 """Parallel molecular dynamics that turns a fine-grained system into a checked coarse-grained model."""
 
-from hpccg.auxiliary.result import FieldResult
-from hpccg.auxiliary.theory import FieldTheory
-from hpccg.coarsen.check import Check
-from hpccg.coarsen.dynamics import Dynamics
 from hpccg.coarsen.pipeline import CoarseGrained, coarse_grain
 from hpccg.dynamics.barostat import Barostat
 from hpccg.dynamics.constraints import Constraints
@@ -14,14 +10,18 @@ from hpccg.dynamics.minimize import minimize, push_off
 from hpccg.dynamics.path_integral import PathIntegral
 from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover
 from hpccg.errors import HpccgError, InputError, SimulationError, Stopped
-from hpccg.fit.boltzmann import BoltzmannInversion
-from hpccg.fit.fluctuations import MeasuredFriction, PairFluctuations
-from hpccg.fit.force_matching import ForceMatching
-from hpccg.fit.kernel import KernelFit, fit_kernel
-from hpccg.fit.mean_force import MeanForce
-from hpccg.fit.model import Model, kullback_leibler
-from hpccg.fit.pair_memory import MeasuredMemory, PairMemory
-from hpccg.fit.refinement import Refinement
+from hpccg.field_theory.result import FieldResult
+from hpccg.field_theory.theory import FieldTheory
+from hpccg.fit.fitter import Fitter
+from hpccg.fit.friction.fluctuations import MeasuredFriction, PairFluctuations
+from hpccg.fit.friction.kernel import KernelFit, fit_kernel
+from hpccg.fit.friction.pair_memory import MeasuredMemory, PairMemory
+from hpccg.fit.friction.settings import Dynamics
+from hpccg.fit.runner import Check
+from hpccg.fit.structure.boltzmann import BoltzmannInversion
+from hpccg.fit.structure.force_matching import ForceMatching
+from hpccg.fit.structure.mean_force import MeanForce
+from hpccg.fit.structure.refinement import Refinement
 from hpccg.forces.angular import (
     AnglePotential,
     CvffImproper,
@@ -42,20 +42,23 @@ from hpccg.forces.pair import PairPotential
 from hpccg.forces.pme import PME
 from hpccg.forces.table import AngleTable, BondTable, DihedralTable, ImproperTable, PairTable, Table
 from hpccg.forces.three_body import ThreeBody
-from hpccg.io.checkpoint import Checkpoint
-from hpccg.io.friction_file import read_friction, write_friction
-from hpccg.io.h5md_writer import TrajectoryWriter
-from hpccg.io.kernel_file import read_kernel, write_kernel
-from hpccg.io.lammps_table import read_table, write_table
+from hpccg.io.checkpoint.checkpoint import Checkpoint
+from hpccg.io.formats.h5md_writer import TrajectoryWriter
+from hpccg.io.formats.reading import read
+from hpccg.io.formats.writing import write
 from hpccg.io.output import ThermoLog
-from hpccg.io.reading import read
-from hpccg.io.series import read_distribution
-from hpccg.io.writing import write
+from hpccg.io.tables.friction_file import read_friction, write_friction
+from hpccg.io.tables.kernel_file import read_kernel, write_kernel
+from hpccg.io.tables.lammps_table import read_table, write_table
+from hpccg.io.tables.series import read_distribution
 from hpccg.mapping.base import IdentityMapping
 from hpccg.mapping.groups import GroupMapping
 from hpccg.mapping.molecules import MoleculeMapping
 from hpccg.mapping.smeared import SmearedMapping
 from hpccg.mapping.voronoi.mapping import VoronoiMapping
+from hpccg.model.divergence import kullback_leibler
+from hpccg.model.model import Model
+from hpccg.model.term import LinearTerm, Term
 from hpccg.observe.base import Accumulator
 from hpccg.observe.correlations import Correlations, StressCorrelation
 from hpccg.observe.density import LocalDensities
@@ -67,12 +70,14 @@ from hpccg.observe.structure import RDF, BondLengths, TermAngles
 from hpccg.observe.viscosity import FlowViscosity
 from hpccg.parallel.messages import show_messages
 from hpccg.simulation import Simulation
+from hpccg.states.state import State
 from hpccg.system.box import Box
 from hpccg.system.builders import build_chains, build_clusters, build_lattice, build_stars
 from hpccg.system.packing import build_molecules
 from hpccg.system.replicate import replicate
 from hpccg.system.rings import slices_of
 from hpccg.system.system import System, Thermo
+from hpccg.targets.target import Target
 from hpccg.trajectory import Trajectory
 from hpccg.version import __version__
 
@@ -101,6 +106,7 @@ __all__ = [
     "Fene",
     "FieldResult",
     "FieldTheory",
+    "Fitter",
     "FlowField",
     "FlowViscosity",
     "ForceMatching",
@@ -119,6 +125,7 @@ __all__ = [
     "KernelFit",
     "Langevin",
     "LennardJones",
+    "LinearTerm",
     "LocalDensities",
     "LocalDensity",
     "MeanForce",
@@ -150,11 +157,14 @@ __all__ = [
     "Simulation",
     "SimulationError",
     "SmearedMapping",
+    "State",
     "Stopped",
     "StressCorrelation",
     "System",
     "Table",
+    "Target",
     "TemperatureField",
+    "Term",
     "TermAngles",
     "Thermo",
     "ThermoLog",

@@ -20,9 +20,9 @@ from hpccg.errors import InputError, positive, whole
 from hpccg.forces.base import Force
 from hpccg.forces.field import ForceField
 from hpccg.forces.rings import RingField
-from hpccg.io.checkpoint import Checkpoint
-from hpccg.io.checkpoint_file import Saved, checksum_of
-from hpccg.io.facts import plain
+from hpccg.io.checkpoint.checkpoint import Checkpoint
+from hpccg.io.checkpoint.facts import plain
+from hpccg.io.checkpoint.file import Saved, checksum_of
 from hpccg.observe.quantum import ring_virial
 from hpccg.parallel.launch import as_comm
 from hpccg.parallel.messages import Progress

@@ -1,14 +1,15 @@
 """A stream of frames, live or from a file: its observers, its checkpoints and its stops."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from hpccg.errors import HpccgError, InputError, Stopped, whole
-from hpccg.io.checkpoint import Checkpoint
-from hpccg.io.checkpoint_file import Saved
-from hpccg.io.facts import plain, require_same
+from hpccg.forces.facts import force_facts
+from hpccg.io.checkpoint.checkpoint import Checkpoint
+from hpccg.io.checkpoint.facts import plain, require_same
+from hpccg.io.checkpoint.file import FORMAT_VERSION, Saved
 from hpccg.mapping.base import Mapping
 from hpccg.observe.base import Observer, show
 from hpccg.parallel.comm import Comm
@@ -20,6 +21,7 @@ T = TypeVar("T")
 Watcher = TypeVar("Watcher", bound=Observer)
 
 ROLL_CALL_SECONDS = 2.0
+FIRST_FORMAT = "first format"  # the name under which a job remembers the version of the checkpoint that it began with
 
 
 @dataclass
@@ -35,6 +37,13 @@ class Watch:
         if settings is None:
             return None
         return plain(settings | {"every": self.every, "mapping": self.mapping and self.mapping.settings()})
+
+
+def free_key(name: str, taken: Container[str]) -> str:
+    """Observers with equal names are told apart by primes, in the order in which they were added."""
+    while name in taken:
+        name += "'"
+    return name
 
 
 class _Follower(Observer):
@@ -77,6 +86,7 @@ class Stream:
         if saved:
             self._require_same({"the source of frames": saved.state["kind"]}, {"the source of frames": kind})
             self._unclaimed, self._remembered = saved.state["observers"], saved.state["remembered"]
+        self._remembered.setdefault(FIRST_FORMAT, saved.version if saved else FORMAT_VERSION)
         return saved
 
     def _require_same(self, saved: dict[str, Any], current: dict[str, Any]) -> None:
@@ -91,12 +101,12 @@ class Stream:
             raise InputError(f"this {observer.name()} has been added before. Make a new one.")
         if mapping:
             self.follow(mapping)
-        key = observer.name()
-        while key in self._watches:
-            key += "'"
+        key = free_key(observer.name(), self._watches)
         watch = Watch(observer, whole("every", every), mapping)
         if saved := self._unclaimed.get(key):
-            self._require_same({key: saved["facts"]}, {key: watch.facts()})
+            if "facts" in saved:  # a migrated observer may have none
+                self._require_same({key: saved["facts"]}, {key: watch.facts()})
+            self._require_same(saved.get("forces", {}), force_facts(observer.known_forces()))
             observer.restore(saved["state"])
             watch.seen = saved["seen"]
             del self._unclaimed[key]
@@ -165,7 +175,12 @@ class Stream:
     def _save(self, state: dict[str, Any]) -> None:
         assert self.checkpoint
         observers = {
-            key: {"facts": watch.facts(), "seen": watch.seen, "state": watch.observer.state()}
+            key: {
+                "facts": watch.facts(),
+                "forces": force_facts(watch.observer.known_forces()),
+                "seen": watch.seen,
+                "state": watch.observer.state(),
+            }
             for key, watch in self._watches.items()
         }
         shared = {"kind": self._kind, "observers": self._unclaimed | observers, "remembered": self._remembered}
@@ -182,3 +197,31 @@ class Stream:
             self.checkpoint.path,
         )
         return Stopped()
+
+
+def first_format(stream: Stream) -> int:
+    """The format version of the checkpoint that the stream's job began with. Its defaults hold until the job ends."""
+    return stream._remembered[FIRST_FORMAT]
+
+
+def remembered(stream: Stream, name: str) -> Any:
+    """What `stream.remember` holds under this name, or None."""
+    return stream._remembered.get(name)
+
+
+def remember_together(streams: Sequence[Stream], name: str, choose: Callable[[], T]) -> T:
+    """`Stream.remember` for several streams, any of which may have written the latest checkpoint."""
+    known = [stream._remembered[name] for stream in streams if name in stream._remembered]
+    value = known[0] if known else plain(choose())
+    for stream in streams:
+        stream._remembered[name] = value
+    return value
+
+
+def saved_observers(stream: Stream) -> dict[str, Any]:
+    """The checkpoint's entries for the observers that have not been added again, which a migration may rewrite."""
+    return stream._unclaimed
+
+
+def taken_keys(stream: Stream) -> Container[str]:
+    return stream._watches

@@ -10,10 +10,11 @@ import numpy as np
 
 from hpccg.errors import InputError, whole
 from hpccg.forces.base import Force
-from hpccg.io.checkpoint import Checkpoint
+from hpccg.forces.facts import force_facts
+from hpccg.io.checkpoint.checkpoint import Checkpoint
 from hpccg.io.files import PathLike
-from hpccg.io.reading import FrameReader
-from hpccg.io.sequence import FrameSequence, files_named
+from hpccg.io.formats.reading import FrameReader
+from hpccg.io.formats.sequence import FrameSequence, files_named
 from hpccg.parallel.launch import as_comm
 from hpccg.parallel.messages import Progress
 from hpccg.parallel.tables import Directory, smallest, sort_rows
@@ -80,7 +81,8 @@ class Trajectory(Stream):
                 )
 
     def _facts(self) -> dict[str, Any]:
-        return {"frames": {"start": self._start, "stride": self._stride}, "file_units": self._file_units}
+        frames = {"start": self._start, "stride": self._stride}
+        return {"frames": frames, "file_units": self._file_units} | force_facts(self.forces)
 
     def _frames(self, reader: FrameSequence, first: int) -> Iterator[System]:
         def wanted(index: int) -> bool:

@@ -11,9 +11,9 @@ from pathlib import Path
 import hpccg
 from hpccg.case.case import COARSEN_KEYS, MAPPINGS, TOP_KEYS
 from hpccg.case.fits import FITS
-from hpccg.case.forces import FORCES
 from hpccg.case.stage import FLOWS, STAGE_KEYS, STAND_INS, THERMOSTATS
 from hpccg.case.system import BUILDERS, SYSTEM_KEYS
+from hpccg.model.force_tables import FORCES
 
 PAGE = Path(__file__).parent.parent / "docs" / "case-reference.md"
 NOT_KEYS = {"self", "comm", "overwrite", "path", "checkpoint"}

@@ -5,28 +5,34 @@ from pathlib import Path
 from typing import Any
 
 from hpccg.case.fits import read_fit
-from hpccg.case.forces import read_force
-from hpccg.case.section import Section, read_case
+from hpccg.case.plugins import import_plugin
 from hpccg.case.stage import Stage
 from hpccg.case.system import SystemPlan
-from hpccg.coarsen.check import Check
-from hpccg.coarsen.dynamics import Dynamics
-from hpccg.coarsen.export import FORMAT_VERSION
+from hpccg.coarsen.pipeline import needs_frames, usual_fitters
+from hpccg.coarsen.rehearsal import rehearse
 from hpccg.dynamics.constraints import Constraints
 from hpccg.errors import positive, whole
-from hpccg.fit.mean_force import MeanForce
-from hpccg.fit.refinement import Refinement
-from hpccg.io.sequence import files_named
+from hpccg.fit.friction.settings import Dynamics
+from hpccg.fit.given import GivenModel
+from hpccg.fit.runner import Check
+from hpccg.fit.structure.refinement import Refinement
+from hpccg.io.formats.sequence import files_named
+from hpccg.io.section import Section, read_case
 from hpccg.mapping.base import IdentityMapping, Mapping
 from hpccg.mapping.groups import GroupMapping
 from hpccg.mapping.molecules import MoleculeMapping
 from hpccg.mapping.smeared import SmearedMapping
 from hpccg.mapping.voronoi.mapping import VoronoiMapping
-from hpccg.observe.site_pairs import PairSplitter
-from hpccg.observe.structure import RDF
+from hpccg.model.folder import CASE_VERSION, load_model
+from hpccg.model.force_tables import read_force
+from hpccg.model.model import Model
 from hpccg.parallel.comm import Comm
-from hpccg.system.system import System
+from hpccg.simulation import Simulation
+from hpccg.states.state import State
+from hpccg.stream import Stream, first_format
 from hpccg.system.units import STORED_UNITS
+from hpccg.targets.catalogue import USUAL
+from hpccg.targets.target import TARGETS, Target
 
 MAPPINGS: dict[str, Callable[..., Mapping]] = {
     kind.kind: kind for kind in (IdentityMapping, MoleculeMapping, GroupMapping, VoronoiMapping)
@@ -43,12 +49,15 @@ COARSEN_KEYS = (
     "refine",
     "dynamics",
     "check",
+    "targets",
 )
 TOP_KEYS = (
     "format_version",
     "units",
     "seed",
     "skin",
+    "plugins",
+    "model",
     "system",
     "constraints",
     "force",
@@ -57,6 +66,15 @@ TOP_KEYS = (
     "coarsen",
     "field_theory",
 )
+
+
+def _own_target(table: Section) -> Target:
+    kinds = {name: kind for name, kind in TARGETS.items() if kind not in USUAL}
+    if not kinds:
+        raise table.error(
+            f"{table.name()} needs a target of your own. Name the Python file that defines it in `plugins`."
+        )
+    return table.build_kind(kinds)
 
 
 class Coarsening:
@@ -87,28 +105,46 @@ class Coarsening:
         with table.blamed():
             positive("temperature", 1.0 if self.temperature is None else self.temperature)
             whole("every", 1 if self.every is None else self.every)
-        self.mapping = table.section("mapping").build_kind(MAPPINGS)
-        if smear := table.get("smear", bool | dict[str, float], False):
-            with table.blamed("smear"):
-                self.mapping = SmearedMapping(self.mapping, None if smear is True else smear)
+        self.mapping = self._mapping(has_angles=False)
         self.fit = read_fit(table.section("forces"), units, comm, inputs)
         self.has_targets = bool(getattr(self.fit, "targets", None))
         self.dynamics = table.section("dynamics").build(Dynamics) if "dynamics" in table.values else Dynamics("auto")
+        if isinstance(self.fit, GivenModel) and "dynamics" not in table.values:
+            self.dynamics = Dynamics("none")
+        self.targets = list(map(_own_target, table.sections("targets")))
         self.check = table.section("check").build(Check)
         refine = table.get("refine", bool | dict[str, Any], "forces" not in table.values and self.check.steps > 0)
         self.refine = (
             Refinement() if refine is True else None if refine is False else table.section("refine").build(Refinement)
         )
 
-    def rehearse(self, system: System) -> None:
-        """Raise now what the first sample would. Collective."""
+    def _mapping(self, has_angles: bool) -> Mapping:
+        """`has_angles` is the default for a mapping that can give its sites angle terms."""
+        table = self.table.section("mapping")
+        kind = MAPPINGS[table.choice("kind", MAPPINGS)]
+        arguments = table.arguments(kind, "kind")
+        if kind is GroupMapping:
+            arguments.setdefault("angles", has_angles)
+        with table.blamed():
+            mapping = kind(**arguments)
+        if smear := self.table.get("smear", bool | dict[str, float], False):
+            with self.table.blamed("smear"):
+                return SmearedMapping(mapping, None if smear is True else smear)
+        return mapping
+
+    def choose_defaults(self, source: Stream) -> None:
+        """Give chains angle terms, unless the job goes on from a release that gave none, or a given model has none."""
+        has_angles = first_format(source) > 1
+        if isinstance(self.fit, GivenModel):
+            has_angles = "angles" in self.fit.model.terms
+        self.mapping = self._mapping(has_angles)
+
+    def rehearse(self, simulation: Simulation, steps: int, folder: Path) -> None:
+        """Raise before the first stage what the last one, or the export, would. Collective."""
+        state = State(simulation, self.mapping, steps=steps, temperature=self.temperature)
+        state.is_sampled = bool(steps) or needs_frames(self.fit, self.dynamics)
         with self.table.blamed():
-            sites = self.mapping.outline(system)
-            self.fit.choose_grid(sites)
-            if isinstance(self.fit, MeanForce):
-                PairSplitter(self.fit.choose_grid(sites), self.fit.title).check(sites)
-            if self.check.cutoff:
-                RDF(self.check.cutoff).require_room(sites)
+            rehearse(state, usual_fitters(self.fit, self.refine, self.dynamics, self.check), self.check, folder)
 
     def facts(self) -> dict[str, Any]:
         """What may not change once sampling has begun. The temperature and the check may: they act after it."""
@@ -116,7 +152,8 @@ class Coarsening:
         method = self.dynamics.method if "dynamics" in self.table.values else "none"
         return {
             "mapping": self.mapping.settings(),
-            "forces": self.fit.settings() | {"subtract": self.table.section("forces").values.get("subtract")},
+            "forces": self.fit.settings()  # type: ignore[attr-defined]
+            | {"subtract": self.table.section("forces").values.get("subtract")},
             "every": self.every,
             "dynamics": {"method": "langevin or gle" if method in ("langevin", "gle") else method}
             | {name: getattr(self.dynamics, name) for name in ("every", "length", "dt", "cutoff")},
@@ -132,19 +169,29 @@ class Case:
     def __init__(self, path: Path, comm: Comm) -> None:
         self.top = top = read_case(comm, path)
         self.comm = comm
-        if top.get("format_version", int, FORMAT_VERSION) > FORMAT_VERSION:
+        if top.get("format_version", int, CASE_VERSION) > CASE_VERSION:
             raise top.error("this case was written by a newer hpccg. Upgrade to read it.", "format_version")
         top.allow(*TOP_KEYS)
-        self.units = top.choice("units", ["lj", "real"], "lj")
+        self.inputs = [path]
+        for name in top.get("plugins", list[str], []):
+            self.inputs.append(path.parent / Path(name).expanduser())
+            with top.blamed("plugins"):
+                import_plugin(self.inputs[-1], comm)
+        self.model = self._model() if "model" in top.values else None
+        self.units = top.choice("units", ["lj", "real"], self.model.units if self.model else "lj")
+        if self.model and self.model.units != self.units:
+            raise top.error(f"the model is in {self.model.units} units. Remove `units`, or change it.", "units")
         self.skin = top.get("skin", float, None)
         with top.blamed():
             self.seed = whole("seed", top.get("seed", int, 1), 0)
             positive("skin", 1.0 if self.skin is None else self.skin)
-        self.system = SystemPlan(top.section("system"), self.units, self.seed, comm)
-        self.inputs = [path, *self.system.files]
+        self.system = SystemPlan(top.section("system"), self.units, self.seed, comm, self.model)
+        self.inputs += self.system.files
         self.forces = [read_force(table, self.units, comm, self.inputs) for table in top.sections("force")]
         self.constraints = top.section("constraints").build(Constraints) if "constraints" in top.values else None
-        self.stages = [Stage(table, comm) for table in top.sections("stage")]
+        if self.model:
+            self.forces, self.constraints = self.model.forces(), self.model.constraints()
+        self.stages = [Stage(table, comm, self.model) for table in top.sections("stage")]
         self.inputs += [path for stage in self.stages for path in stage.inputs]
         self.output = top.section("output")
         self.output.allow("thermo", "trajectory", "checkpoint")
@@ -153,6 +200,16 @@ class Case:
         )
         if self.coarsening and self.coarsening.trajectory:
             self.inputs += self.coarsening.trajectory
+
+    def _model(self) -> Model:
+        top = self.top
+        for key in ("force", "constraints"):
+            if key in top.values:
+                raise top.error(
+                    f"a case with a `model` takes its forces from that, so it has no `{key}`. Remove one.", key
+                )
+        with top.blamed("model"):
+            return load_model(top.file("model"), self.comm, self.inputs)
 
     def stage_facts(self, begun: int) -> dict[str, Any]:
         """What may not change once so many stages have begun. The last of them may still be made longer."""

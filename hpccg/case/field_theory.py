@@ -4,11 +4,11 @@ import json
 from dataclasses import asdict
 from typing import Any
 
-from hpccg.auxiliary.result import FieldResult
-from hpccg.auxiliary.theory import FieldTheory
 from hpccg.case.case import Case
 from hpccg.case.outputs import Options, Outputs
-from hpccg.io.facts import plain_without_nan
+from hpccg.field_theory.result import FieldResult
+from hpccg.field_theory.theory import FieldTheory
+from hpccg.io.checkpoint.facts import plain_without_nan
 from hpccg.io.files import write_text
 
 FORMAT_VERSION, STEPS = 1, 2000

@@ -3,12 +3,16 @@
 from pathlib import Path
 from typing import Any
 
-from hpccg.case.forces import read_force
-from hpccg.case.section import Section
-from hpccg.fit.boltzmann import BoltzmannInversion
-from hpccg.fit.force_matching import ForceMatching
-from hpccg.fit.mean_force import MeanForce
-from hpccg.io.series import read_distribution
+from hpccg.fit.fitter import Fitter
+from hpccg.fit.given import GivenModel
+from hpccg.fit.structure.boltzmann import BoltzmannInversion
+from hpccg.fit.structure.force_matching import ForceMatching
+from hpccg.fit.structure.mean_force import MeanForce
+from hpccg.io.section import Section
+from hpccg.io.tables.series import read_distribution
+from hpccg.model.folder import load_model
+from hpccg.model.force_tables import read_force
+from hpccg.model.term import TERMS, LinearTerm, Term
 from hpccg.parallel.comm import Comm
 from hpccg.system.topology import ATOMS_IN_TERM
 
@@ -33,13 +37,26 @@ def _targets(table: Section, units: str, comm: Comm, inputs: list[Path]) -> dict
     return targets
 
 
-def read_fit(
-    table: Section, units: str, comm: Comm, inputs: list[Path]
-) -> ForceMatching | BoltzmannInversion | MeanForce:
+def _own_term(table: Section) -> Term:
+    kinds = {kind: term for kind, term in TERMS.items() if issubclass(term, LinearTerm)}
+    if not kinds:
+        raise table.error(
+            f"{table.name()} needs a term of your own. Name the Python file that defines it in `plugins`."
+        )
+    return table.build_kind(kinds)
+
+
+def read_fit(table: Section, units: str, comm: Comm, inputs: list[Path]) -> Fitter:
     """The files that it reads are added to `inputs`. Collective."""
-    kind, extra = FITS[table.choice("method", FITS, "force-matching")], dict[str, Any]()
+    method = table.choice("method", [*FITS, GivenModel.method], "force-matching")
+    if method == GivenModel.method:
+        table.allow("method", "folder")
+        with table.blamed("folder"):
+            return GivenModel(load_model(table.file("folder"), comm, inputs))
+    kind, extra = FITS[method], dict[str, Any]()
     if kind is ForceMatching:
         extra["subtract"] = [read_force(each, units, comm, inputs) for each in table.sections("subtract")]
+        extra["terms"] = list(map(_own_term, table.sections("terms")))
     if kind is BoltzmannInversion:
         extra["targets"] = _targets(table.section("targets"), units, comm, inputs)
     arguments = table.arguments(kind, "method", *extra)

@@ -1,18 +1,20 @@
 """The jobs that a case can be given to: run, coarsen and map. All are collective."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from hpccg.case.case import Case, Coarsening
 from hpccg.case.outputs import Options, Outputs
-from hpccg.coarsen.fine import interval_for
-from hpccg.coarsen.modelling import JOBS, checkpoint_beside
 from hpccg.coarsen.pipeline import CoarseGrained, coarse_grain, result_files
-from hpccg.io.checkpoint import Checkpoint
-from hpccg.io.h5md_writer import TrajectoryWriter
+from hpccg.fit.runner import JOBS
+from hpccg.io.checkpoint.checkpoint import Checkpoint
+from hpccg.io.formats.h5md_writer import TrajectoryWriter
 from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
-from hpccg.system.system import System
+from hpccg.states.sampling import interval_for
+from hpccg.states.state import EXTENDED
+from hpccg.stream import remembered
 from hpccg.trajectory import Trajectory
 
 
@@ -29,25 +31,29 @@ def simulation_of(case: Case, checkpoint: Checkpoint | None = None) -> Simulatio
 
 
 def _up_to_last_stage(
-    case: Case, outputs: Outputs, last_facts: dict[str, Any], rehearse: Callable[[System], object] = lambda system: None
-) -> tuple[Simulation, int]:
-    """Run all stages but the last. Returns the simulation, set up for that one, and its steps.
+    case: Case,
+    outputs: Outputs,
+    simulation: Simulation,
+    last_facts: dict[str, Any],
+    rehearse: Callable[[], object] = lambda: None,
+) -> int:
+    """Run all stages but the last, and set the simulation up for that one. Returns its steps.
 
-    `rehearse` gets the system first, so that a mistake which concerns the last stage does not wait for the others.
+    `rehearse` is called first, so that a mistake which concerns the last stage does not wait for the others.
     """
     checkpoint = outputs.checkpoint
-    simulation = simulation_of(case, checkpoint)
     facts = {"units": case.units, "system": case.system.facts()}
     checkpoint.require_facts(facts | case.stage_facts(len(case.stages) + 1) | last_facts)
     total = sum(stage.steps for stage in case.stages)
-    if simulation.step > total:
+    if simulation.step > total and not remembered(simulation, EXTENDED):
         raise case.top.error(
             "cannot restart: "
             f"the stages have {total} steps in all, but {checkpoint.path} is at step {simulation.step}. Raise `steps`.",
             "stage",
         )
     simulation.system.forces = case.forces
-    rehearse(simulation.system)
+    simulation.thermostat = case.stages[-1].thermostat
+    rehearse()
     for stage in case.stages:
         stage.rehearse(simulation.system, bool(case.constraints))
     for writer, every in outputs.writers.values():
@@ -61,38 +67,14 @@ def _up_to_last_stage(
             with stage.measured(simulation, outputs.folder):
                 simulation.run(stage.steps)
     checkpoint.facts |= last_facts
-    return simulation, case.stages[-1].steps
+    return case.stages[-1].steps
 
 
-def _source(case: Case, plan: Coarsening, outputs: Outputs, job: str) -> tuple[Simulation | Trajectory, int | None]:
-    """The frames that [coarsen] is about, and for a simulation how many steps of it."""
-    facts: dict[str, Any] = {"the command": job, "coarsen": plan.facts()}
-    if plan.trajectory is None and not case.stages:
-        simulation = simulation_of(case, outputs.checkpoint)
-        outputs.checkpoint.facts = facts | {"units": case.units, "system": case.system.facts()}
-        outputs.checkpoint.require_facts(outputs.checkpoint.facts)
-        for writer, every in () if plan.has_targets else outputs.writers.values():
-            simulation.observe(writer, every)
-        return simulation, None
+def _open_source(case: Case, plan: Coarsening, outputs: Outputs) -> Simulation | Trajectory:
     if plan.trajectory is None:
-        facts["the number of the last [[stage]]"] = len(case.stages)
-        simulation, steps = _up_to_last_stage(
-            case, outputs, facts, plan.rehearse if job == "coarsen" else plan.mapping.outline
-        )
-        if case.stages[-1].measurements:
-            raise case.top.error(
-                f"`hpccg {job}` samples the last stage, so that takes no profile and no flow.file. Use `hpccg run`.",
-                "stage",
-            )
-        if simulation.step > simulation.planned_step and "the command" not in outputs.checkpoint.saved_facts:
-            raise case.top.error(
-                f"cannot restart: {outputs.checkpoint.path} is inside the last stage, which was run without sampling. "
-                "Add a [[stage]] to sample after it, or start afresh with --overwrite.",
-                "stage",
-            )
-        return simulation, steps
+        return simulation_of(case, outputs.checkpoint)
     system = case.system
-    trajectory = Trajectory(
+    return Trajectory(
         plan.trajectory,
         system=system.topology() if system.is_given else None,
         units=case.units,
@@ -105,9 +87,37 @@ def _source(case: Case, plan: Coarsening, outputs: Outputs, job: str) -> tuple[S
         comm=case.comm,
         **plan.frames,
     )
-    outputs.checkpoint.facts = facts | {"units": case.units, "system": system.facts()}
-    outputs.checkpoint.require_facts(outputs.checkpoint.facts)
-    return trajectory, None
+
+
+def _source(case: Case, plan: Coarsening, outputs: Outputs, job: str) -> tuple[Simulation | Trajectory, int | None]:
+    """The frames that [coarsen] is about, and for a simulation with stages how many steps of it."""
+    source, checkpoint = _open_source(case, plan, outputs), outputs.checkpoint
+    if job == "coarsen":
+        plan.choose_defaults(source)
+    facts: dict[str, Any] = {"the command": job, "coarsen": plan.facts()}
+    if isinstance(source, Trajectory) or not case.stages:
+        checkpoint.facts = facts | {"units": case.units, "system": case.system.facts()}
+        checkpoint.require_facts(checkpoint.facts)
+        for writer, every in () if plan.has_targets else outputs.writers.values():
+            source.observe(writer, every)
+        return source, None
+    if case.stages[-1].measurements:
+        raise case.top.error(
+            f"`hpccg {job}` samples the last stage, so that takes no profile and no flow.file. Use `hpccg run`.",
+            "stage",
+        )
+    facts["the number of the last [[stage]]"] = len(case.stages)
+    rehearse: Callable[[], object] = partial(plan.mapping.outline, source.system)
+    if job == "coarsen":
+        rehearse = partial(plan.rehearse, source, case.stages[-1].steps, outputs.folder)
+    steps = _up_to_last_stage(case, outputs, source, facts, rehearse)
+    if source.step > source.planned_step and "the command" not in checkpoint.saved_facts:
+        raise case.top.error(
+            f"cannot restart: {checkpoint.path} is inside the last stage, which was run without sampling. "
+            "Add a [[stage]] to sample after it, or start afresh with --overwrite.",
+            "stage",
+        )
+    return source, steps
 
 
 def _plan_and_outputs(case: Case, options: Options, job: str) -> tuple[Coarsening, Outputs]:
@@ -126,7 +136,8 @@ def run_case(case: Case, options: Options) -> Simulation:
         raise case.top.error("the case has no [[stage]], so there is nothing to run. Add one, or use `hpccg energy`.")
     outputs = Outputs(case, options, "state.h5")
     outputs.claim([])
-    simulation, steps = _up_to_last_stage(case, outputs, {})
+    simulation = simulation_of(case, outputs.checkpoint)
+    steps = _up_to_last_stage(case, outputs, simulation, {})
     with case.stages[-1].measured(simulation, options.out):
         simulation.run(steps)
     return simulation
@@ -141,7 +152,7 @@ def coarsen_case(case: Case, options: Options) -> CoarseGrained:
             "coarsen.trajectory."
         )
     outputs.checkpoint.at_end = True  # a stop in the run of the model needs the finished fit
-    others = [checkpoint_beside(outputs.checkpoint, job) for job in JOBS]
+    others = [outputs.checkpoint.beside(job) for job in JOBS]
     results = case.comm.on_root(lambda: result_files(options.out))
     outputs.claim([*(path for each in others for path in (each.previous, each.path)), *results])
     if "forces" not in plan.table.values:
@@ -160,6 +171,7 @@ def coarsen_case(case: Case, options: Options) -> CoarseGrained:
         seed=case.seed,
         out=options.out,
         overwrite=True,
+        targets=plan.targets,
     )
 
 

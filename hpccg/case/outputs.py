@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpccg.case.case import Case
-from hpccg.case.section import Section
 from hpccg.dynamics.path_integral import PathIntegral
 from hpccg.errors import InputError, whole
-from hpccg.io.checkpoint import Checkpoint
+from hpccg.io.checkpoint.checkpoint import Checkpoint
 from hpccg.io.files import lock, refuse_to_overwrite, writing
-from hpccg.io.h5md_writer import TrajectoryWriter
+from hpccg.io.formats.h5md_writer import TrajectoryWriter
 from hpccg.io.output import OutputFile, ThermoLog
+from hpccg.io.section import Section
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hpccg.case.section import Section
 from hpccg.dynamics.barostat import Barostat
 from hpccg.dynamics.fields.held import FlowField, TemperatureField
 from hpccg.dynamics.flows import Flow, MomentumSwap, Poiseuille, Shear
@@ -16,12 +15,15 @@ from hpccg.dynamics.restrained import require_compatible
 from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover, Thermostat, chosen_types
 from hpccg.errors import positive, whole
 from hpccg.forces.memory import MemoryKernel
-from hpccg.io.kernel_file import read_kernel
-from hpccg.io.profile_file import SUFFIXES, write_profile, write_viscosity
+from hpccg.io.section import REQUIRED, Section
+from hpccg.io.tables.kernel_file import read_kernel
+from hpccg.io.tables.profile_file import SUFFIXES, write_profile, write_viscosity
+from hpccg.model.model import Model
 from hpccg.observe.base import Observer
 from hpccg.observe.profile import Profile
 from hpccg.observe.viscosity import FlowViscosity
 from hpccg.parallel.comm import Comm
+from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
 from hpccg.system.system import System
 
@@ -43,7 +45,8 @@ class Measurement(NamedTuple):
 
 
 class Stage:
-    def __init__(self, table: Section, comm: Comm) -> None:
+    def __init__(self, table: Section, comm: Comm, model: Model | None = None) -> None:
+        """A `model` gives the time step and the thermostat that the table leaves out."""
         table.allow(*STAGE_KEYS)
         self._table, self._comm = table, comm
         self.inputs: list[Path] = []
@@ -56,7 +59,12 @@ class Stage:
             inner = table.section(self._key)
             self.thermostat = inner.build(STAND_INS[self._key]) if self._key in STAND_INS else self._thermostat(inner)
         with table.blamed():
-            self.steps, self.dt = whole("steps", table.get("steps", int), 0), positive("dt", table.get("dt", float))
+            self.steps = whole("steps", table.get("steps", int), 0)
+            self.dt = positive("dt", table.get("dt", float, (model and model.dt) or REQUIRED))
+            if model and not given:
+                self.thermostat = model.thermostat()
+        if model and model.has_dynamics and given:
+            log.warning("%s has a %s of its own, so its dynamics is not the model's", table.name(), self._key)
         self.barostat = table.section("barostat").build(Barostat) if "barostat" in table.values else None
         self.frozen = list(map(str, table.get("frozen", list[str | int], [])))
         self.measurements: list[Measurement] = []

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from hpccg.case.section import Section
 from hpccg.dynamics.minimize import minimize, push_off
 from hpccg.errors import not_negative, positive
 from hpccg.forces.base import Force
 from hpccg.io.files import file_checksum
-from hpccg.io.reading import read
+from hpccg.io.formats.reading import read
+from hpccg.io.section import Section
+from hpccg.model.model import Model
 from hpccg.parallel.comm import Comm
 from hpccg.parallel.messages import log
 from hpccg.system.builders import build_chains, build_clusters, build_lattice, build_stars
@@ -43,8 +44,12 @@ SYSTEM_KEYS = (
 class SystemPlan:
     """The table, checked at once and built on demand, since a restart does not need it built."""
 
-    def __init__(self, table: Section, units: str, seed: int, comm: Comm) -> None:
+    def __init__(self, table: Section, units: str, seed: int, comm: Comm, model: Model | None = None) -> None:
+        """With a `model`, the system is made ready for it, and by default is the model's own."""
         table.allow(*SYSTEM_KEYS)
+        self._model = model
+        for key in table.values.keys() & {"masses", "special"} if model and model.sites else ():
+            raise table.error(f"a case with a `model` takes `{table.name(key)}` from that. Remove it.", key)
         self._table, self._units, self._seed, self._comm = table, units, seed, comm
         if "file" in table.values and "build" in table.values:
             raise table.error("system has both `file` and `build`. Remove one.", "build")
@@ -53,6 +58,8 @@ class SystemPlan:
         self.files = [self.file] if self.file else []
         self.is_given = "file" in table.values or "build" in table.values
         self.dimensions = table.get("dimensions", int, None)
+        if self.dimensions is None and model and model.sites:
+            self.dimensions = model.sites.box.dimensions
         if self.dimensions not in (None, 2, 3):
             raise table.error(f"system.dimensions must be 2 or 3, not {self.dimensions}", "dimensions")
         self.masses = table.get("masses", dict[str, float], None)
@@ -99,6 +106,8 @@ class SystemPlan:
                 return read(
                     self.file, units=self._units, frame=self._frame, file_units=self._file_units, comm=self._comm
                 )
+        if not self._builder and self._model and self._model.sites:
+            return self._model.sites.copy()
         if not self._builder:
             raise table.error('the case has no system. Add [system] with `file = "..."` or `build = { kind = ... }`.')
         with table.section("build").blamed():
@@ -124,6 +133,8 @@ class SystemPlan:
                 system.set_masses(self.masses)
             if self.special is not None:
                 system.set_special(**self.special)
+            if self._model:
+                system = self._model.adopt(system, self._seed)
             if self._copies and self._copies != [1, 1, 1]:
                 system = replicate(system, self._copies)
         return system

@@ -8,7 +8,6 @@ from hpccg.case.field_theory import sample_fields
 from hpccg.case.jobs import coarsen_case, map_case, run_case, simulation_of
 from hpccg.case.outputs import Options
 from hpccg.cli.printing import print_answer
-from hpccg.coarsen.report import verdict
 from hpccg.errors import InputError, SimulationError
 from hpccg.io.files import SharedText
 from hpccg.parallel.launch import world
@@ -31,7 +30,7 @@ def run(case: Path, **options: Any) -> None:
 def coarsen(case: Path, **options: Any) -> None:
     """Fit a coarse-grained model to a fine system or a trajectory, run it, and report."""
     result = coarsen_case(Case(case, world()), Options(**options))
-    print(verdict(result.report))
+    print(result.report["summary"])
     print(f"Report: {(options['out'] / 'report.html').resolve()}")
 
 

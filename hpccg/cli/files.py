@@ -6,8 +6,8 @@ from pathlib import Path
 
 from hpccg.cli.printing import print_answer
 from hpccg.errors import InputError
-from hpccg.io.reading import FrameReader, count_frames, format_suffix, read_frame
-from hpccg.io.writing import DATA_SUFFIXES, require_writable_format, write_frames
+from hpccg.io.formats.reading import FrameReader, count_frames, format_suffix, read_frame
+from hpccg.io.formats.writing import DATA_SUFFIXES, require_writable_format, write_frames
 from hpccg.parallel.launch import world
 from hpccg.parallel.messages import Progress, log
 from hpccg.parallel.tables import smallest

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from hpccg.cli.printing import print_answer
 from hpccg.errors import InputError, positive
-from hpccg.fit.kernel import fit_kernel
+from hpccg.fit.friction.kernel import fit_kernel
 from hpccg.io.files import write_text
-from hpccg.io.kernel_file import kernel_text
-from hpccg.io.series import Series, read_series
+from hpccg.io.tables.kernel_file import kernel_text
+from hpccg.io.tables.series import Series, read_series
 from hpccg.io.text import format_rows
 from hpccg.parallel.launch import world
 from hpccg.parallel.messages import log

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from hpccg.cli import cases, files, installation, kernel
+from hpccg.cli import cases, files, installation, kernel, models
 from hpccg.errors import HpccgError, InputError
 from hpccg.forces.memory import TIME_UNITS
 from hpccg.parallel.launch import fail, launched_rank, world
@@ -93,6 +93,16 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("case", type=Path, metavar="CASE")
     add_json(sub)
     sub.add_argument("--forces", type=Path, metavar="FILE", help="replace FILE by lines of id fx fy fz")
+
+    sub = command("export", models.export)
+    sub.add_argument("source", type=Path, metavar="MODEL", help="a model's folder, or a case that names one")
+    sub.add_argument("--to", choices=["lammps"], required=True, help="the program")
+    sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
+    sub.add_argument("--system", type=Path, metavar="FILE", help="the sites to run, in place of the model's own")
+    sub.add_argument(
+        "--plugin", type=Path, action="append", default=[], metavar="FILE", help="a Python file that defines its terms"
+    )
+    sub.add_argument("--overwrite", action="store_true", help="replace an earlier export")
 
     sub = command("kernel", kernel.kernel)
     sub.add_argument("vacf", type=Path, metavar="VACF")

@@ -1,225 +1,208 @@
-"""report.json, and report.html with its plots inside."""
+"""What a job found, gathered from its fitters, terms and targets, and written as report.json and report.html."""
 
-import html
 import json
+from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
-from string import Template
 from typing import Any
 
-import numpy as np
-
-from hpccg.coarsen.figures import convergence_figure, force_figure, friction_figure, memory_figure, motion_figure
-from hpccg.fit.model import Model
-from hpccg.io.facts import plain_without_nan
+from hpccg.coarsen.page import page
+from hpccg.coarsen.verdict import Outcome
+from hpccg.coarsen.words import headline
+from hpccg.fit.fitter import Fitter
+from hpccg.fit.runner import Runner
+from hpccg.io.checkpoint.facts import plain_without_nan
 from hpccg.io.files import write_text
-from hpccg.system.units import Units, units_named
+from hpccg.model.model import Model
+from hpccg.model.plots import Figure
+from hpccg.parallel.comm import Comm
+from hpccg.system.units import units_named
+from hpccg.targets.finding import Finding
+from hpccg.targets.statistics import overall
+from hpccg.targets.target import Target
 from hpccg.version import __version__
 
 FORMAT_VERSION = 1
-TITLES = {"rdf": "RDF", "pressure": "pressure", "vacf": "VACF", "diffusion": "diffusion", "viscosity": "viscosity"}
 SETTINGS = {
-    "cutoff": "cutoff",
-    "spacing": "spline spacing",
-    "every": "steps between frames",
-    "dt": "coarse time step",
-    "velocity_interval": "time between velocities",
-    "kernel_length": "kernel length",
-    "fine_dt": "fine time step",
-    "fine_steps": "fine steps",
-}
-KINDS = {
-    "gle": "a memory kernel (GLE) for each type",
-    "langevin": "a plain friction (Langevin) for each type",
-    "dpd": "radial and transverse friction between pairs (DPD)",
-    "non-markovian-dpd": "radial and transverse friction with memory between pairs (non-Markovian DPD)",
+    "cutoff": ("cutoff", "length"),
+    "spacing": ("spline spacing", "length"),
+    "every": ("steps between frames", ""),
+    "dt": ("coarse time step", "time"),
+    "velocity_interval": ("time between velocities", "time"),
+    "kernel_length": ("kernel length", "time"),
+    "fine_dt": ("fine time step", "time"),
+    "fine_steps": ("fine steps", ""),
 }
 
 
-def write_report(folder: Path, model: Model, summary: dict[str, Any]) -> dict[str, Any]:
-    """Write both files, and return what the JSON holds."""
-    trusted = {"pairs": {"-".join(name): table.trusted for name, table in model.pairs.items()}}
-    trusted |= {
-        family: {name: table.trusted for name, table in tables.items()} for family, tables in model.terms.items()
-    }
-    three_body = {
-        name: entry | {"strength_error": model.three_body_errors[name]} for name, entry in model.three_body.items()
-    }
-    summary = summary | {
-        "three_body": three_body,
-        "local_density": model.local_density and model.local_density.settings(),
-    }
-    report = plain_without_nan(
-        {"format_version": FORMAT_VERSION, "version": __version__, **summary, "trusted": trusted}
-    )
-    write_text(folder / "report.json", json.dumps(report, indent=1) + "\n")
-    write_text(folder / "report.html", _page(model, report))
-    return report
+def merged(*parts: dict[str, Any]) -> dict[str, Any]:
+    """One table of all the entries. Inner tables with the same key are merged too."""
+    whole: dict[str, Any] = {}
+    for part in parts:
+        for key, value in part.items():
+            are_tables = isinstance(value, dict) and isinstance(whole.get(key), dict)
+            whole[key] = merged(whole[key], value) if are_tables else value
+    return whole
 
 
-def verdict(report: dict[str, Any]) -> str:
-    if report["rdf_error"] is None:
-        return "The model was not run, so it is unchecked."
-    at, length = report["rdf_error_at"], units_named(report["units"]).length
-    missed = [TITLES[name] for name, target in report["targets"].items() if not target["met"]]
-    outcome = f"The model misses its target for: {', '.join(missed)}." if missed else "The model meets every target."
-    diffusion = f" The diffusion coefficient is {_beside(report['diffusion'])}." if "diffusion" in report else ""
-    noise = f" The statistical error there is {at['noise']:.2g}." if at["noise"] else ""
-    speed = f" It runs {report['speed_up']:.3g} times as fast as the fine system." if report["speed_up"] else ""
-    return (
-        f"{outcome} The RDFs of the model and the fine system differ by at most {report['rdf_error']:.3f}, "
-        f"for the pair {at['pair']} at r = {at['r']:.3g} {length}.{noise}{diffusion}{speed}"
-    )
+def _target_entry(finding: Finding) -> dict[str, Any]:
+    entry = {key: getattr(finding, key) for key in ("verdict", "fitted", "error", "noise", "bound", "tolerance")}
+    entry |= {"met": finding.verdict == "met", "where": finding.where(), "missed_in": finding.missed_in}
+    if finding.curves:
+        curve, k = finding.curves[finding.worst[0]], finding.worst[1]
+        entry |= {key: values[k] for key, values in curve.columns("x").items() if values} | {"unit": curve.unit}
+    return entry | {"advice": finding.advice, "frames_needed": finding.frames_needed}
 
 
-def _shown(found: dict[str, Any], label: str) -> str:
-    if found.get(label) is None:
-        return ""
-    return f"{found[label]:.4g}" + (f" ± {found[f'{label}_error']:.2g}" if found[f"{label}_error"] else "")
+class Report:
+    """The numbers at the top of report.json are those of the first state. Making one is collective."""
 
-
-def _peak(curve: dict[str, Any], pick: Any, coarse_at: Any = lambda k: k) -> dict[str, Any]:
-    """Both runs' values where the fine curve has its `pick`."""
-    k = curve["fine"].index(pick(curve["fine"]))
-    places = {"fine": k, "coarse": coarse_at(k)}
-    return {
-        key: curve[key][at] for label, at in places.items() if curve.get(label) for key in (label, f"{label}_error")
-    }
-
-
-def _verdict_rows(report: dict[str, Any], units: Units) -> str:
-    rows: list[tuple[str, dict[str, Any], str]] = [("pressure", report["pressure"], "atm" * (units.name == "real"))]
-    if report["rdf_error_at"]:
-        rows.insert(0, ("rdf", _peak(report["rdf"][report["rdf_error_at"]["pair"]], max), "at its peak"))
-    if types := report["dynamics"].get("types"):
-        vacf = next(iter(types.values()))["vacf"]
-        times = np.array(vacf["coarse_time"] or [0.0])
-        rows += [
-            ("vacf", _peak(vacf, min, lambda k: np.abs(times - vacf["time"][k]).argmin()), "at its lowest"),
-            ("diffusion", report["diffusion"], f"{units.length}²/{units.time}"),
-            ("viscosity", report["viscosity"], f"{units.energy} {units.time}/{units.length}³"),
-        ]
-    lines = []
-    for name, found, unit in rows:
-        cells, style = [_shown(found, "fine"), _shown(found, "coarse"), "", "", "not fitted"], ""
-        if target := report["targets"].get(name):
-            error, noise, tolerance = (
-                None if target[key] is None else format(target[key], ".3f" if name == "rdf" else ".1%")
-                for key in ("error", "noise", "tolerance")
+    def __init__(
+        self,
+        model: Model,
+        fitters: Sequence[Fitter],
+        targets: Sequence[Target],
+        outcomes: Sequence[Outcome],
+        runner: Runner,
+        warnings: list[str],
+    ) -> None:
+        self.model, self.outcomes, self.units = model, outcomes, units_named(model.units)
+        self._targets, self._runner, self._first = targets, runner, outcomes[0]
+        self._accounts = [fitter.account(self._first.state.judged, self._first.stretch) for fitter in fitters]
+        self._early_warnings = list(warnings)
+        if not self._first.state.sites.has_masses():
+            self._early_warnings.append(
+                "the sites have no masses, so the model cannot run until you give them with `system.masses`. Its time "
+                "step is a guess."
             )
-            is_noise = target["error"] < 2 * (target["noise"] or 0)
-            style = "met" if target["met"] else "missed"
-            cells[2:] = (
-                f"{error}" + f" ± {noise}" * bool(noise),
-                f"{tolerance}",
-                style + ", within the noise" * (is_noise and not target["met"]),
-            )
-        elif name == "pressure" and (report["refinement"] or report["fit"]).get("pressure") is not None:
-            cells[4] = "fitted"
-        title = TITLES[name][0].upper() + TITLES[name][1:] + f" ({unit})" * bool(unit)
-        lines.append(f'<tr class="{style}"><th>{title}</th>' + "".join(f"<td>{cell}</td>" for cell in cells) + "</tr>")
-    return "\n".join(lines)
+        self.verdict = overall([each.verdict for each in outcomes])
+        self.entries = self._entries()
 
+    def warnings(self, with_fine_run: bool = True) -> list[str]:
+        """What is wrong with the fine run comes first, since all else rests on that."""
+        of_fine_run = [each for outcome in self.outcomes for each in outcome.steadiness.warnings if with_fine_run]
+        of_fitters = [each for account in self._accounts for each in account.warnings]
+        return [*of_fine_run, *self._early_warnings, *self.model.warnings, *of_fitters]
 
-def _choice_rows(report: dict[str, Any]) -> dict[str, str]:
-    rows = {"Settings": ", ".join(f"{SETTINGS[name]} {value:g}" for name, value in report["settings"].items())}
-    if share := report["check"]["held_out"]:
-        rows["Judged by"] = f"the last {share:.0%} of the fine run, which no fit has seen"
-    if refinement := report["refinement"]:
-        count = len(refinement["iterations"])
-        rows["Refinement"] = f"{count} iteration{'s' * (count != 1)} of Boltzmann inversion, from those forces"
-    for each in report["candidates"]:
-        outcome = "kept" if each["method"] == report["dynamics"]["method"] else "not kept"
-        rows[f"Candidate {each['method']}"] = (
-            f"{outcome}. Beside the fitted stretch, its diffusion is {each['diffusion_ratio']:.3f} times the fine one, "
-            f"and its VACF differs by {each['vacf_error']:.1%}."
+    def speed_up(self) -> float | None:
+        fine, model = self._first.state.judged, self._first.stretch
+        return fine.cost / model.cost if fine.cost and model and model.cost else None
+
+    def _state_entries(self, outcome: Outcome) -> dict[str, Any]:
+        state, findings = outcome.state, outcome.findings
+        own = {
+            "verdict": outcome.verdict,
+            "met": outcome.verdict == "met",
+            "targets": {name: _target_entry(each) for name, each in findings.items() if outcome.trial},
+            "fine_run": {key: value for key, value in asdict(outcome.steadiness).items() if key != "warnings"},
+            "temperature": state.temperature,
+            "site_temperature": state.fitted.conditions.temperature,
+            "particles": state.source.system.size if state.is_sampled else state.first_frame().size,
+            "sites": state.sites.size,
+            "volume": state.sites.box.volume,
+            "every": state.every,
+            "check": {
+                "steps": self._runner.check.steps,
+                "dt": self.model.dt,
+                "held_out": state.judging_share,
+                "fine_steps": state.sampled_steps,
+                "model_steps": outcome.trial and outcome.trial.measured_steps,
+            },
+        }
+        return merged(
+            own, *(each.entries(findings.get(each.name), state.judged, outcome.stretch) for each in self._targets)
         )
-    return rows
 
+    def _entries(self) -> dict[str, Any]:
+        state, units = self._first.state, self.units
+        usual: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "version": __version__,
+            "units": units.name,
+            "unit_names": {key: getattr(units, key) for key in ("length", "time", "energy", "pressure")},
+            "mapping": state.mapping.settings(),
+            "model_runs": self._runner.fitting_runs,
+            "speed_up": self.speed_up(),
+            "settings": {"every": state.every, "dt": self.model.dt} | state.chosen(),
+            **dict.fromkeys(("beads", "refinement", "local_density")),
+            "three_body": {},
+            "dynamics": {"method": "none"},
+            "candidates": [],
+        }
+        by_state = {outcome.state.name: self._state_entries(outcome) for outcome in self.outcomes}
+        doubts = [each.advice for outcome in self.outcomes for each in outcome.counted if each.verdict == "undecided"]
+        whole: dict[str, Any] = {
+            "verdict": self.verdict,
+            "met": self.verdict == "met",
+            "warnings": self.warnings() + doubts,
+        }
+        whole["summary"] = headline(self.outcomes, self.speed_up())
+        if len(by_state) > 1:
+            whole["states"] = by_state
+        of_fit = [*(account.entries for account in self._accounts), *(term.summary() for term in self.model.parts)]
+        return merged(usual, by_state[state.name], *of_fit, whole)
 
-def _beside(found: dict[str, Any], unit: str = "") -> str:
-    parts = [
-        f"{_shown(found, label)} in the {name}"
-        for label, name in (("fine", "fine system"), ("coarse", "model"))
-        if found[label] is not None
-    ]
-    return (" and ".join(parts) + f" ({unit})" * bool(unit)) if parts else "not measured"
-
-
-def _dynamics_rows(report: dict[str, Any], units: Units) -> dict[str, str]:
-    dynamics = report["dynamics"]
-    if dynamics["method"] == "none":
-        return {"Dynamics": "not fitted: the model gives structure, and its time scale is not the fine system's"}
-    rounds = f"refined in {dynamics['rounds']} runs of the model" if dynamics["rounds"] else "as measured"
-    rows = {"Dynamics": f"{KINDS[dynamics['method']]}, {rounds}"}
-    if "plateau" in dynamics:
-        rows["Plateau of the friction"] = "from {:.3g} to {:.3g} ".format(*dynamics["plateau"]) + units.time
-    for name, found in dynamics["types"].items() if len(dynamics["types"]) > 1 else ():
-        rows[f"Diffusion of {name}"] = _beside(found["diffusion"], f"{units.length}²/{units.time}")
-    return rows
-
-
-def _force_rows(fit: dict[str, Any], units: Units) -> dict[str, str]:
-    grid = f"{fit['spacing']:g} {units.length} apart, to {fit['cutoff']:g} {units.length}"
-    if fit["method"] == "ibi":
-        ended = "reached" if fit["converged"] else "did not reach"
-        iterations = f"{len(fit['iterations'])}, which {ended} the tolerance {fit['tolerance']:g}"
-        return {"Forces": f"iterative Boltzmann inversion, with nodes {grid}", "Iterations": iterations}
-    if fit["method"] == "mean-force":
-        return {"Forces": f"the mean force between two sites, on splines with knots {grid}"}
-    return {
-        "Forces": f"force matching on B-splines of degree {fit['degree']}, with knots {grid}",
-        "Squared force explained": f"{fit['explained']:.1%}. The rest is noise "
-        "from the coordinates that were removed, or forces that pairs cannot hold.",
-    }
-
-
-def _page(model: Model, report: dict[str, Any]) -> str:
-    units, fit, check = units_named(report["units"]), report["fit"], report["check"]
-    measured = report["site_temperature"]
-    rows = {
-        "System": f"{report['particles']} particles, mapped to {report['sites']} sites",
-        "Temperature": f"{report['temperature']:g}"
-        + (f" (the sites' velocities gave {measured:.4g})" if measured else ""),
-        "Samples": f"{report['frames']} frames" + (f", {report['every']} steps apart" if report["every"] > 1 else ""),
-        **_force_rows(fit, units),
-        **_dynamics_rows(report, units),
-        **_choice_rows(report),
-        "Run of the model": f"at least {check['steps']} steps of {check['dt']:g} {units.time}"
-        if check["steps"]
-        else "skipped",
-    }
-    for name, entry in report["three_body"].items():
-        rows[f"Three-body strength at {name}"] = (
-            f"{entry['strength']:.4g} ± {entry['strength_error']:.2g} {units.energy}"
+    def _judged_by(self) -> str:
+        state, share = self._first.state, self._first.state.judging_share
+        frames = "the frames that it was fitted to"
+        if share:
+            frames = f"the last {share:.0%} of the fine run, which no fit has seen"
+        elif not self.entries.get("frames") or self.entries["fit"]["method"] == "model":
+            frames = "the whole fine run"
+        if not state.scope.given:
+            return frames
+        given = "the given distributions, which it was fitted to"
+        return (
+            f"{given}; and for the rest, {frames}"
+            if state.is_sampled
+            else f"{given}. Nothing else is known of the fine system"
         )
-    for name, entry in model.local_density.coefficients.items() if model.local_density else ():
-        rows[f"Local density at {name}"] = ", ".join(f"{key} = {value:.4g}" for key, value in entry.items() if value)
-    if fit.get("subtract"):
-        rows["Known forces"] = f"{', '.join(fit['subtract'])}: taken off before the fit, and kept in the model"
-    figures = [
-        force_figure(
-            f"Pair {'-'.join(name)}", table, report["rdf"].get("-".join(name)), "RDF, g(r)", units.length, units
+
+    def rows(self) -> dict[str, str]:
+        """The table of how the model was made."""
+        entries, units, trial = self.entries, self.units, self._first.trial
+        kelvin = " K" if units.name == "real" else ""
+        rows = {
+            "System": f"{entries['particles']} particles, mapped to {entries['sites']} sites",
+            "Temperature": f"{entries['temperature']:g}{kelvin}",
+            "Samples": f"{entries.get('frames', 0)} frames were fitted",
+        }
+        if measured := entries["site_temperature"]:
+            rows["Temperature"] += f" (the sites' velocities gave {measured:.4g}{kelvin})"
+        if entries["every"] > 1:
+            rows["Samples"] += f", {entries['every']} steps apart"
+        for each in (*(account.rows for account in self._accounts), *(term.rows(units) for term in self.model.parts)):
+            rows |= each
+        settings = [(*SETTINGS[name], value) for name, value in entries["settings"].items()]
+        rows["Settings"] = ", ".join(
+            f"{word} {value:g} {getattr(units, unit, '')}".strip() for word, unit, value in settings
         )
-        for name, table in model.pairs.items()
-    ]
-    for family, tables in model.terms.items():
-        unit, curves = units.length if family == "bonds" else "degree", report["terms"][family]
-        figures += [
-            force_figure(f"{family[:-1].title()} {name}", table, curves[name], "probability density", unit, units)
-            for name, table in tables.items()
-        ]
-    figures += [convergence_figure(each) for each in (fit, report["refinement"]) if each and each.get("iterations")]
-    figures += [friction_figure(name, report["dynamics"], units) for name in report["dynamics"].get("pairs", ())]
-    memory = report["dynamics"].get("memory", {"kernels": ()})
-    figures += [memory_figure(name, memory, units) for name in memory["kernels"]]
-    figures += [motion_figure(name, found, units) for name, found in report["dynamics"].get("types", {}).items()]
-    return Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
-        verdict=html.escape(verdict(report)),
-        targets=_verdict_rows(report, units),
-        version=__version__,
-        figures="\n".join(figures),
-        warnings="\n".join(f'<p class="warning">Warning: {html.escape(warning)}</p>' for warning in report["warnings"]),
-        rows="\n".join(
-            f"<tr><th>{html.escape(name)}</th><td>{html.escape(text)}</td></tr>" for name, text in rows.items()
-        ),
-    )
+        rows["Run of the model"] = "skipped"
+        if trial:
+            rows["Run of the model"] = f"{trial.measured_steps} steps of {self.model.dt:g} {units.time} were measured"
+            rows["Judged by"] = self._judged_by()
+        return rows
+
+    def figures(self) -> list[Figure]:
+        figures = [figure for term in self.model.parts for figure in term.figures(self.units)]
+        for outcome in self.outcomes:
+            for target in self._targets:
+                for figure in target.figures(outcome.findings[target.name]) if target.name in outcome.findings else ():
+                    title = (
+                        figure.title if outcome is self._first else f"{figure.title}, in the state {outcome.state.name}"
+                    )
+                    figures.append(Figure(title, figure.panels))
+        return figures + [figure for account in self._accounts for figure in account.figures]
+
+
+def write_report(folder: Path, report: Report, comm: Comm) -> dict[str, Any]:
+    """Write both files, and return what the JSON holds. Collective."""
+
+    def write() -> dict[str, Any]:
+        entries = plain_without_nan(report.entries)
+        write_text(folder / "report.json", json.dumps(entries, indent=1) + "\n")
+        text = page(report.outcomes, report.speed_up(), report.warnings(False), report.rows(), report.figures())
+        write_text(folder / "report.html", text)
+        return entries
+
+    return comm.on_root(write)

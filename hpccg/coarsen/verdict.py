@@ -1,75 +1,151 @@
-"""How far a model can be trusted: the targets that it meets, and what is wrong with the data that it came from."""
+"""Ask each target about a model, and lengthen the runs until all are decided or the budget is spent."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
 
-import numpy as np
+import msgspec
 
-from hpccg.fit.model import Model
-from hpccg.observe.base import Accumulator
+from hpccg.fit.fitter import Fitter
+from hpccg.fit.runner import USUAL_BUDGET, Check, Trial
+from hpccg.parallel.messages import log
+from hpccg.states.state import State
+from hpccg.states.steadiness import Steadiness, steadiness_of
+from hpccg.stream import remember_together
+from hpccg.targets.finding import Finding, Run
+from hpccg.targets.statistics import Verdict, overall
+from hpccg.targets.stretch import Stretch
+from hpccg.targets.target import UNMEASURED, Target
 
-TOLERANCES = {"rdf": 0.03, "vacf": 0.1, "diffusion": 0.05, "viscosity": 0.2}
-DRIFT_ERRORS, FEWEST_BLOCKS, CLEAR_ERRORS = 7.0, 8, 5.0
-FORCE_LEFT = 1.0  # at the cutoff, in kT over the cutoff
-
-
-def targets_of(report: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """For each, the `error` beside its `tolerance` and its `noise`, and whether it is `met`."""
-    found, dynamics = {}, report["dynamics"]
-    if report["rdf_error"] is not None:
-        found["rdf"] = report["rdf_error"], report["rdf_error_at"]["noise"]
-    types = [each for each in dynamics.get("types", {}).values() if each["vacf_error"] is not None]
-    if types:
-        found["vacf"] = max(each["vacf_error"] for each in types), None
-        found["diffusion"] = max(_relative(each["diffusion"]) for each in types)
-    if types and dynamics["method"].endswith("dpd") and report["viscosity"]["fine"]:
-        found["viscosity"] = _relative(report["viscosity"])
-    return {
-        name: {"error": error, "noise": noise, "tolerance": TOLERANCES[name], "met": bool(error <= TOLERANCES[name])}
-        for name, (error, noise) in found.items()
-    }
+UNKNOWN_FACTOR = 16  # by which to lengthen a run that is too short to estimate its own noise
 
 
-def _relative(pair: dict[str, Any]) -> tuple[float, float]:
-    size = abs(pair["fine"]) or 1e-300
-    return abs(pair["coarse"] - pair["fine"]) / size, float(np.hypot(pair["fine_error"], pair["coarse_error"])) / size
+@dataclass
+class Outcome:
+    """How a model does at one state. With no `trial` it was not run, and the findings show the fine system alone."""
+
+    state: State
+    trial: Trial | None
+    findings: dict[str, Finding]
+    steadiness: Steadiness
+
+    @property
+    def stretch(self) -> Stretch | None:
+        return self.trial.stretch if self.trial else None
+
+    @property
+    def counted(self) -> list[Finding]:
+        return [each for each in self.findings.values() if each.fitted and self.trial]
+
+    @property
+    def verdict(self) -> Verdict:
+        return overall([each.verdict for each in self.counted])
 
 
-def _drifts(observer: Accumulator, least: float) -> bool:
-    """Whether the two halves of its blocks differ by more than `least`, and by more than their scatter explains."""
-    sums = observer.sums
-    count = sums["frames"] // sums["block_length"] if sums else 0
-    if count < FEWEST_BLOCKS or sums["block_length"] < 4:
-        return False
-    halves = sums["blocks"][: count // 2 * 2].reshape(2, count // 2, -1) / sums["block_length"]
-    gaps = np.abs(np.diff(halves.mean(axis=1), axis=0))
-    noise = np.sqrt(np.diff(halves, axis=1).var(axis=1).sum(axis=0) / count)  # which a steady drift does not add to
-    return bool(((gaps > DRIFT_ERRORS * noise) & (gaps > least) & (noise > 0)).any())
+class Judge:
+    """Every method is collective."""
 
+    def __init__(self, targets: Sequence[Target], fitters: Sequence[Fitter], check: Check) -> None:
+        self._targets, self._fitters, self._check = targets, fitters, check
+        self._aims = {name for fitter in fitters for name in fitter.aims()}
 
-def doubts(
-    model: Model, rdf: Accumulator | None, pressure: Accumulator, targets: dict[str, Any], kt: float
-) -> list[str]:
-    """`rdf` and `pressure` are of the stretch that was fitted."""
-    found = []
-    for name, drifts in (("RDF", rdf and _drifts(rdf, 5 * TOLERANCES["rdf"])), ("pressure", _drifts(pressure, 0.0))):
-        if drifts:
-            found.append(f"the {name} of the fine system drifts, so it is not at equilibrium. Equilibrate for longer.")
-    for name, target in targets.items():
-        noise = target["noise"] or 0
-        is_clear_miss = target["error"] - CLEAR_ERRORS * noise > target["tolerance"]
-        if noise > target["tolerance"] and not is_clear_miss:
-            found.append(
-                f"there is too little sampling to judge the {name.replace('rdf', 'RDF')}: its noise, {noise:.2g}, "
-                "is more than the tolerance. Sample for longer, and raise check.steps."
-            )
-    for pair, table in model.pairs.items():
-        last = (table.r > 0.95 * table.r[-1]) & (table.r <= table.trusted[1])
-        force, error = (
-            abs(each[last].mean()) if last.any() else 0.0 for each in (table.force, np.nan_to_num(table.error))
+    def _budget(self, state: State) -> float:
+        return self._check.budget or (1 if state.is_from_release_1 else USUAL_BUDGET)
+
+    def _can_extend(self, state: State) -> bool:
+        """A fine run of stated length goes on only if a budget allows it."""
+        return state.is_live and state.is_sampled and bool(state.run_plan or self._check.budget)
+
+    def _look(self, state: State, model: Stretch | None, decided: dict[str, Finding]) -> dict[str, Finding]:
+        """A target that counts keeps its first decision, or else more looks would give it more chances to err."""
+        findings = {}
+        for target in self._targets:
+            earlier = decided.get(target.name)
+            is_kept = earlier and earlier.fitted and earlier.verdict != "undecided"
+            if finding := earlier if is_kept else target.judge(state.judged, model):
+                finding.fitted = not target.is_optional or target.name in self._aims
+                findings[target.name] = finding
+        return findings
+
+    def _to_extend(self, state: State, findings: dict[str, Finding]) -> list[Run]:
+        runs: set[Run] = set()
+        for each in findings.values():
+            if each.fitted and each.verdict == "undecided":
+                if self._can_extend(state):
+                    runs.update(each.too_short)
+                elif each.model_suffices and "model" in each.too_short:
+                    runs.add("model")
+        return sorted(runs)
+
+    def _decide(self, state: State, trial: Trial) -> dict[str, Finding]:
+        """Look at 1, 2, 4, ... times the first lengths, and at no other time."""
+
+        def look(earlier: dict[str, Finding]) -> list[dict[str, object]]:
+            return [asdict(each) for each in self._look(state, trial.stretch, earlier).values()]
+
+        factors: dict[Run, int] = {"fine": 1, "model": 1}
+        findings: dict[str, Finding] = {}
+        looks = math.floor(math.log2(self._budget(state))) + 1
+        for count in range(1, looks + 1):
+            # A restart finds the observers further on than they were at this look, so it is remembered.
+            fine_run = f"{state.steps} steps or more" if self._can_extend(state) else f"{state.steps} steps"
+            name = f"look {count} at {trial.signature}, beside {fine_run}"
+            saved = remember_together([state.source, trial.simulation], name, partial(look, findings))
+            findings = {each.name: each for each in msgspec.convert(saved, list[Finding])}
+            runs = self._to_extend(state, findings)
+            if count == looks or not runs:
+                break
+            titles = [each.title for each in findings.values() if each.fitted and each.verdict == "undecided"]
+            which = "both runs are" if len(runs) > 1 else f"the {'fine' if 'fine' in runs else 'model'} run is"
+            log.info("still undecided: %s. So %s doubled.", ", ".join(titles), which)
+            for run in runs:
+                factors[run] *= 2
+                (state if run == "fine" else trial).extend(factors[run])
+        return findings
+
+    def _advice_on_miss(self, target: Target, finding: Finding, state: State) -> str:
+        """The target's own advice goes to the root of a miss. Of the fitters, the last that has any knows best."""
+        of_fitters = next(filter(None, (fitter.advice(target.name) for fitter in reversed(self._fitters))), "")
+        fallback = "No fitter aims at it. Add a term that does, in `coarsen.forces.terms`, or map to smaller sites."
+        return " ".join(filter(None, (target.advice(finding, state.scope), of_fitters))) or fallback
+
+    def _advice_on_doubt(self, finding: Finding, state: State) -> str:
+        if finding.caveat == UNMEASURED or (finding.caveat and not finding.too_short):
+            return f"the {finding.title} cannot be judged: {finding.caveat}."
+        reason = (
+            finding.caveat
+            or f"its error is {finding.error:.2g} ± {finding.noise:.2g}, for a tolerance of {finding.tolerance:g}"
         )
-        if force > max(FORCE_LEFT * kt / table.r[-1], 3 * error):
-            found.append(
-                f"the force of the pair {'-'.join(pair)} is still {force:.2g} at the cutoff, which is too short. Raise "
-                "it."
-            )
-    return found
+        if not finding.caveat and not math.isfinite(finding.noise or 0.0):
+            reason = "there are too few samples to estimate its noise"
+        factor = max(finding.fine_factor, 2.0) if math.isfinite(finding.fine_factor) else UNKNOWN_FACTOR
+        cures = []
+        if "fine" in finding.too_short or (finding.fine_factor > 1 and not finding.model_suffices):
+            if finding.caveat:
+                factor = max(factor, 4.0)
+            cures.append(self._cure_for_fine_run(finding, state, factor))
+        if not cures or ("model" in finding.too_short and not (state.is_live and state.is_sampled)):
+            cures.append("Lengthen the model's run with `coarsen.check.steps`.")
+        return f"there is too little sampling to judge the {finding.title}: {reason}. {' '.join(cures)}"
+
+    def _cure_for_fine_run(self, finding: Finding, state: State, factor: float) -> str:
+        if state.scope.given and not state.is_sampled:
+            return "The files in `coarsen.forces.targets` are too noisy. Make them from a longer run."
+        if not state.is_live:
+            frames = state.fitted.frames + (state.judged.frames if state.held_out else 0)
+            finding.frames_needed = int(float(f"{frames * factor:.2g}"))
+            return f"The trajectory needs about {finding.frames_needed} frames at the same interval, and has {frames}."
+        spent = self._budget(state) if self._can_extend(state) else 1
+        budget = 2 ** math.ceil(math.log2(spent * factor * (1 if self._can_extend(state) else 2)))
+        return f"Set `coarsen.check.budget = {budget}`, and go on with --restart."
+
+    def outcome(self, state: State, trial: Trial | None) -> Outcome:
+        findings = self._decide(state, trial) if trial else self._look(state, None, {})
+        for target in self._targets if trial else ():
+            finding = findings.get(target.name)
+            if finding and finding.fitted and finding.verdict == "missed":
+                finding.advice = self._advice_on_miss(target, finding, state)
+            elif finding and finding.fitted and finding.verdict == "undecided":
+                finding.advice = self._advice_on_doubt(finding, state)
+        return Outcome(state, trial, findings, steadiness_of(state, self._targets))

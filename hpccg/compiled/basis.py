@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -48,3 +49,12 @@ class Basis:
         for a, piece in enumerate(self.pieces):
             matrix[np.arange(len(r)), interval + a] = Polynomial(piece).deriv(derivative)(x - interval)
         return matrix / self.spacing**derivative
+
+
+def smooth_through(values: NDArray, starts_flat: bool = True) -> Any:
+    """A quintic spline through samples at 0, 1, 2, ..."""
+    from scipy.interpolate import make_interp_spline
+
+    x = np.arange(len(values), dtype=float)
+    knots = np.concatenate([np.zeros(6), x[3 - starts_flat : -3], np.full(6, x[-1])])
+    return make_interp_spline(x, values, 5, knots, bc_type=([(1, 0.0)], None) if starts_flat else None)

@@ -1,1 +1,1 @@
-"""Force matching."""
+"""Fitters, which improve a model from what was measured on its states, and the runner that they share."""

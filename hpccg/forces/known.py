@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from hpccg.forces.base import Force
 from hpccg.forces.field import ForceField
 from hpccg.neighbours.lists import attach_special
+from hpccg.parallel.tables import Directory
 from hpccg.system.system import System
 
 NO_SKIN = 1e-9
@@ -17,7 +18,7 @@ class KnownForces:
     """They are bound once, and again only if the box changes."""
 
     def __init__(self, forces: Sequence[Force]) -> None:
-        self._forces = forces
+        self.forces = forces
         self._field: ForceField | None = None
 
     def on(self, copy: System) -> ForceField:
@@ -26,12 +27,12 @@ class KnownForces:
         if field is None or field.system.box.arguments() != copy.box.arguments():
             own = copy.with_columns(particles)
             own.is_charge_reported = copy.is_charge_reported or field is not None
-            field = self._field = ForceField(own, self._forces, NO_SKIN)
+            field = self._field = ForceField(own, self.forces, NO_SKIN)
         copy.require_finite("position")
         particles.setdefault("force", np.zeros((particles.count, 3)))
         particles.setdefault("image", np.zeros((particles.count, 3), np.int32))
         field.system.particles, field.system.step = particles, copy.step
-        attach_special(field.system, any(force.with_charges for force in self._forces))
+        attach_special(field.system, any(force.with_charges for force in self.forces))
         field.lists.longest_span = 0.0  # the order of the sums must not depend on earlier frames
         field.lists.rebuild()
         return field
@@ -40,3 +41,16 @@ class KnownForces:
         """Its column `force` is overwritten. Collective."""
         self.on(copy).compute()
         return copy.particles["force"]
+
+    def forces_on(self, frame: System) -> NDArray:
+        """The forces in the order of the frame's rows. The frame is not changed. Collective."""
+        copy = frame.copy(["charge", "molecule", *frame.term_types])
+        copy.is_charge_reported = frame.is_charge_reported
+        forces = self.forces_in(copy)
+        return in_order_of(frame, copy, forces)
+
+
+def in_order_of(frame: System, other: System, values: NDArray) -> NDArray:
+    """The `values` of the other system's particles, for the same particles of this frame. Collective."""
+    directory = Directory(frame.comm, other.particles["id"], {"values": values})
+    return directory.look_up(frame.particles["id"])[0]["values"]

@@ -171,6 +171,14 @@ class PairPotential(PairForce):
         positive(f"{where}.cutoff", values.get("cutoff", 1.0))
         return values
 
+    def energies(self, r: NDArray) -> dict[str, NDArray]:
+        """The formula at these distances, with no shift, for each pair of types that was given coefficients."""
+        curves = {}
+        for key, entry in self._given.items():
+            formula = as_formula(self.energy(R, **{name: entry[name] for name in self._names}))
+            curves[key_text(key)] = value_at(formula, r) + np.zeros_like(r)
+        return curves
+
     def _complete(self, system: System, pairs: dict[tuple[int, int], dict[str, float]]) -> None:
         """Add the pairs that the user may leave out."""
 

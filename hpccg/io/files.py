@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import tempfile
 import time
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -138,6 +139,13 @@ def refuse_to_overwrite(path: Path) -> None:
         )
 
 
+def require_writable(folder: Path) -> None:
+    """Raise now what writing a file into this folder would. The folder need not exist yet, and is not made."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    with writing(folder):
+        tempfile.TemporaryFile(dir=nearest).close()
+
+
 class Lock:
     """Held for as long as this object lives, however the process ends. Without locks in the file system it is void."""
 
@@ -195,19 +203,19 @@ def toml_text(table: Mapping[str, Any]) -> str:
         item.update({key: inline(entry) for key, entry in value.items()})
         return item
 
+    def is_repeated(value: Any) -> bool:
+        return isinstance(value, list) and all(isinstance(entry, Mapping) for entry in value)
+
+    def entry_of(key: str, value: Any) -> Any:
+        if is_repeated(value):
+            return [section(entry) for entry in value]
+        if key == "coefficients":
+            return {name: inline(entry) for name, entry in value.items()}
+        return inline(value)
+
     def section(entries: Mapping[str, Any]) -> dict[str, Any]:
-        return {
-            key: {name: inline(entry) for name, entry in value.items()} if key == "coefficients" else inline(value)
-            for key, value in entries.items()
-        }
+        return {key: entry_of(key, value) for key, value in entries.items()}
 
     return tomlkit.dumps(
-        {
-            key: [section(entry) for entry in value]
-            if isinstance(value, list)
-            else section(value)
-            if isinstance(value, Mapping)
-            else value
-            for key, value in table.items()
-        }
+        {key: section(value) if isinstance(value, Mapping) else entry_of(key, value) for key, value in table.items()}
     )

@@ -1,11 +1,12 @@
 """Observers take frames, from a run or a file alike, and go into the checkpoint."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hpccg.forces.base import Force
 from hpccg.parallel.comm import Comm
 from hpccg.system.rings import slices_of
 from hpccg.system.system import System
@@ -38,6 +39,10 @@ class Observer:
     def settings(self) -> dict[str, Any] | None:
         """Plain values that must not change at a restart, nor then may the interval or the mapping. None frees all."""
         return None
+
+    def known_forces(self) -> Sequence[Force]:
+        """The forces that it evaluates on the frames. They must not change at a restart."""
+        return ()
 
     def state(self) -> dict[str, Any]:
         """What to checkpoint: nested dicts and lists of numbers, text and arrays, the same on every rank.

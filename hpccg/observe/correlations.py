@@ -130,6 +130,11 @@ class TimeCorrelation(Accumulator):
         reached = sum(part[..., -1, :].reshape(-1, part.shape[-1]).sum(axis=0) for part in self._parts()) > 0
         return self._correlator().lags[reached] * self.sums["interval"]
 
+    def blocks(self) -> tuple[int, float]:
+        """The number of blocks of time behind the errors, and the duration of each."""
+        count = max(self.sums["frames"] // self.sums["block_length"], 1) if "frames" in self.sums else 1
+        return count, self.sums["seen"] * self.sums["interval"] / count
+
     def _parts(self) -> list[NDArray]:
         return [self.sums[name] for name in ("blocks", "unfinished") if self.sums.get(name) is not None]
 
@@ -212,7 +217,8 @@ class Correlations(TimeCorrelation):
         if "position" in rows and self._rows:
             self._rows["last"] = rows["position"]
 
-    def _of(self, quantity: str, name: str | None, function: Callable[[NDArray], Any]) -> tuple[Any, Any]:
+    def estimate(self, quantity: str, name: str | None, function: Callable[[NDArray], Any]) -> tuple[Any, Any]:
+        """Any function of a quantity's curve for the type `name`, and its standard error by the jackknife."""
         first = self._pairs.index(QUANTITIES[one_of("the quantity", quantity, self._quantities)][0])
         types = self.sums["types"] if len(self.time) else []
         if (name is not None or len(types) > 1) and str(name) not in types:
@@ -227,7 +233,7 @@ class Correlations(TimeCorrelation):
 
     def result(self, quantity: str, name: str | None = None) -> tuple[NDArray, NDArray]:
         """A quantity at each `time` for the type `name`, and its standard error. With one type, leave that out."""
-        return self._of(quantity, name, lambda values: values)
+        return self.estimate(quantity, name, lambda values: values)
 
     def diffusion(
         self, name: str | None = None, source: str = "msd", until: float | None = None
@@ -237,8 +243,15 @@ class Correlations(TimeCorrelation):
         It is the mean from half the time `until` to that time, which by default is the longest lag.
         """
         if one_of("source", source, ("msd", "vacf")) == "vacf":
-            return self._of("vacf", name, lambda values: self._plateau(values, until))
-        return self._of("msd", name, lambda values: self._slope(values, until) / (2 * self.sums["dimensions"]))
+            return self.estimate("vacf", name, lambda values: self._plateau(values, until))
+        return self.estimate("msd", name, lambda values: self._einstein(values, until))
+
+    def diffusion_change(self, name: str | None, until: float) -> tuple[float, float]:
+        """The diffusion up to `until`, less that up to half of it, with its standard error. On a plateau it is 0."""
+        return self.estimate("msd", name, lambda msd: self._einstein(msd, until) - self._einstein(msd, until / 2))
+
+    def _einstein(self, msd: NDArray, until: float | None) -> float:
+        return self._slope(msd, until) / (2 * self.sums["dimensions"])
 
 
 class StressCorrelation(TimeCorrelation):
@@ -257,6 +270,9 @@ class StressCorrelation(TimeCorrelation):
     ) -> None:
         super().__init__(lags, method, dt, [(0, 0)])
         self._known = None if forces is None else KnownForces(forces)
+
+    def known_forces(self) -> Sequence[Force]:
+        return self._known.forces if self._known else ()
 
     def _correlator(self) -> Fourier | MultipleTau:
         self._products = np.array([(0, int("instant" in self.sums))])
@@ -283,9 +299,10 @@ class StressCorrelation(TimeCorrelation):
             drag, instant = (each[np.triu_indices(box.dimensions, 1)] / box.volume for each in frame.field.drag(v))
             shear, sums["instant"] = np.array([shear + drag, shear - drag]), sums.get("instant", 0.0) + instant.mean()
         self._add(frame, np.ones(rows, np.int64), np.zeros(rows, np.int32), np.tile(shear, (rows, 1, 1)))
-        sums["kt_per_volume"] = sums.get("kt_per_volume", 0.0) + kinetic.trace() / (
-            box.dimensions * (frame.size - 1) * box.volume
-        )
+        # Constraints and frozen particles take degrees of freedom away, and so does the total momentum.
+        freedoms = box.dimensions * frame.size if frame.freedoms is None else frame.freedoms.sum()
+        kt = kinetic.trace() / (freedoms - box.dimensions)
+        sums["kt_per_volume"] = sums.get("kt_per_volume", 0.0) + kt / box.volume
 
     def result(self) -> tuple[NDArray, NDArray]:
         """<P_xy(t) P_xy(0)> at each `time`, in units of pressure squared, and its standard error."""
@@ -293,9 +310,16 @@ class StressCorrelation(TimeCorrelation):
             0, lambda products: products[0] * units_named(self.sums["units"]).pressure_per_density ** 2
         )
 
+    def _green_kubo(self, products: NDArray, until: float | None) -> float:
+        integral = self._plateau(products[0], until) * self.sums["seen"] / self.sums["kt_per_volume"]
+        return integral + self.sums.get("instant", 0.0) / self.sums["seen"]
+
     def viscosity(self, until: float | None = None) -> tuple[float, float]:
         """In energy x time / volume, with its standard error. `until` is as for `Correlations.diffusion`."""
-        value, error = self._estimate(
-            0, lambda products: self._plateau(products[0], until) * self.sums["seen"] / self.sums["kt_per_volume"]
+        return self._estimate(0, lambda products: self._green_kubo(products, until))
+
+    def viscosity_change(self, until: float) -> tuple[float, float]:
+        """The viscosity up to `until`, less that up to half of it, with its standard error. On a plateau it is 0."""
+        return self._estimate(
+            0, lambda products: self._green_kubo(products, until) - self._green_kubo(products, until / 2)
         )
-        return value + self.sums.get("instant", 0.0) / self.sums["seen"], error

@@ -107,7 +107,7 @@ class RDF(Histogram):
         return self.sums["ideal"][self._index(a), self._index(b)]
 
 
-class _TermHistogram(Histogram):
+class TermHistogram(Histogram):
     def __init__(self, family: str, cutoff: float, bins: int) -> None:
         super().__init__(cutoff, bins)
         self._family, self._surroundings = family, Surroundings(0.0, [family])
@@ -134,14 +134,14 @@ class _TermHistogram(Histogram):
         return mean[index], error[index]
 
 
-class BondLengths(_TermHistogram):
+class BondLengths(TermHistogram):
     """The probability density of each bond type's length. Bonds past `cutoff` count in the norm alone."""
 
     def __init__(self, cutoff: float, bins: int = 100) -> None:
         super().__init__("bonds", cutoff, bins)
 
 
-class TermAngles(_TermHistogram):
+class TermAngles(TermHistogram):
     """The probability density of each type of the "angles", "dihedrals" or "impropers", at the degrees `r`."""
 
     def __init__(self, family: str = "angles", bins: int = 90) -> None:

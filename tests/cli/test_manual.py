@@ -42,7 +42,7 @@ def test_the_python_examples_run(page, folder, monkeypatch, capsys):
 
 def test_the_tutorial_leads_from_lammps_to_lammps(folder, monkeypatch):
     monkeypatch.chdir(folder)
-    monkeypatch.setattr("hpccg.coarsen.dynamics.SITE_WINDOWS", 3000)  # shorter runs of the model
+    monkeypatch.setattr("hpccg.fit.friction.dynamics.SITE_WINDOWS", 3000)  # shorter runs of the model
     run_lammps(folder, blocks("tutorial.md", "lammps")[0] + "\n")
     (folder / "case.toml").write_text(blocks("tutorial.md", "toml")[0])
     for line in "".join(blocks("tutorial.md", "sh")).splitlines():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import hpccg
-from hpccg.io.checkpoint_file import read_checkpoint
+from hpccg.io.checkpoint.file import read_checkpoint
 
 from support.systems import ALONE, liquid, lj
 

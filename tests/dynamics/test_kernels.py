@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.integrate import cumulative_trapezoid, quad
 
 import hpccg
-from hpccg.fit.volterra import invert
-from hpccg.io.series import read_series
+from hpccg.fit.friction.volterra import invert
+from hpccg.io.tables.series import read_series
 
 from support.commands import cli, save
 from support.data import public

@@ -1,0 +1,63 @@
+"""Raise before the fine run what would otherwise be raised after it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from hpccg.errors import InputError
+from hpccg.fit.fitter import Fitter
+from hpccg.fit.runner import Check
+from hpccg.interop.lammps.export import lammps_export
+from hpccg.io.files import require_writable
+from hpccg.model.folder import model_texts
+from hpccg.model.known import RingTerm
+from hpccg.model.model import Model
+from hpccg.observe.structure import RDF
+from hpccg.parallel.tables import sort_rows
+from hpccg.states.state import State
+from hpccg.system.bond_graph import molecule_labels
+from hpccg.system.system import System
+
+
+def rehearse(state: State, fitters: Sequence[Fitter], check: Check, folder: Path) -> list[str]:
+    """Prepare the fitters, and write the files of a blank model in memory. Returns any warnings. Collective."""
+    sites = state.outline()
+    for fitter in fitters:
+        fitter.prepare(state, sites)
+    if check.cutoff:
+        RDF(check.cutoff).require_room(sites)
+    if check.steps:
+        sites.box.require_periodic()
+    if check.steps and not state.mapping.follows_every:  # Voronoi sites get their masses as they move
+        sites.require_masses()
+    model = Model()
+    model.units, model.temperature, model.dt = sites.units.name, 1.0, 1.0
+    for fitter in fitters:
+        model = fitter.blank(model, sites)
+    if state.beads:
+        model = model.with_parts(RingTerm(state.beads))
+    model.sites = sites.copy()
+    model_texts(model, 1)
+    lammps_export(model, model.sites, 1)
+    sites.comm.on_root(lambda: require_writable(folder / "model"))
+    return _loose_sites(state, sites)
+
+
+def _loose_sites(state: State, sites: System) -> list[str]:
+    """Sites that are cut from one molecule stay together only if the fine system's bonds are known."""
+    if state.mapping.settings()["kind"] != "groups" or "molecule" not in sites.particles:
+        return []
+    rows = sort_rows(sites.comm, {"molecule": sites.particles["molecule"], "label": molecule_labels(sites)}, "molecule")
+    molecule, label = rows["molecule"], rows["label"]
+    is_split = (molecule[1:] == molecule[:-1]) & (label[1:] != label[:-1]) & (molecule[1:] != 0)
+    if not sites.comm.any(is_split.any()):
+        return []
+    return [
+        "the sites of a molecule are not all joined by bonds, so the model's molecules will come apart, and their "
+        "size is not judged. Give a `system.file` that lists the bonds."
+    ]
+
+
+def require_distinct(names: Sequence[str], what: str) -> None:
+    for name in names:
+        if not name or names.count(name) > 1:
+            raise InputError(f"each {what} needs a `name` of its own, but one has {name!r}")

@@ -1,0 +1,1 @@
+"""The fitter of friction, and the estimators of friction and memory that it starts from."""

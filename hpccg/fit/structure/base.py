@@ -1,0 +1,122 @@
+"""What the methods that fit a model's conservative forces share."""
+
+import copy
+import itertools
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from hpccg.errors import positive
+from hpccg.fit.fitter import Fitter
+from hpccg.forces.table import Table
+from hpccg.model.model import Model
+from hpccg.model.tables import BondedTables, PairTables, as_fitted
+from hpccg.observe.base import Accumulator
+from hpccg.parallel.messages import log
+from hpccg.states.state import State
+from hpccg.system.system import System
+from hpccg.targets.distributions import governed_families
+
+STRUCTURAL = ("rdf", "bonds", "angles", "dihedrals", "impropers", "chain_size", "profile")
+FORCE_LEFT = 1.0  # at the cutoff, in kT over the cutoff
+
+
+def fitted_terms(frame: System) -> dict[str, list[str]]:
+    """The types of each family that the frame has. The bonds between virtual sites are rigid, and are not fitted."""
+    return {family: frame.term_types[family] for family in governed_families(frame)}
+
+
+class ForceFit(Accumulator, Fitter):
+    """Takes frames of sites. Once it has one, `sums` holds the `frames` so far and the `term_types` that are fitted."""
+
+    method: ClassVar[str]
+    title: ClassVar[str]
+    _is_rehearsal = False
+
+    def __init__(self, cutoff: float | None, spacing: float | None) -> None:
+        self.cutoff = None if cutoff is None else positive("cutoff", cutoff)
+        self.spacing = None if spacing is None else positive("spacing", spacing)
+
+    def _longest_cutoff(self, frame: System) -> float:
+        return frame.box.half_width
+
+    def choose_grid(self, frame: System) -> float:
+        """Fill in the cutoff and spacing that were left out, raise what can be foreseen, and return the cutoff."""
+        if self.cutoff is None:
+            self.cutoff = min(float(f"{2.5 * frame.spacing:.2g}"), self._longest_cutoff(frame))
+            self._say("cutoff", self.cutoff)
+        if self.spacing is None:
+            self.spacing = self.cutoff / 50
+            self._say("spacing", self.spacing)
+        return self.cutoff
+
+    def _say(self, name: str, value: float) -> None:
+        if not self._is_rehearsal:
+            log.info("chose the %s %g for %s", name, value, self.title)
+
+    def rehearsal(self) -> Self:
+        """A copy whose choices do not last, since the box may change before the first sample."""
+        rehearsal = copy.copy(self)
+        rehearsal._is_rehearsal = True
+        return rehearsal
+
+    def prepare(self, state: State, sites: System) -> None:
+        self.rehearsal().choose_grid(sites)
+
+    def blank(self, model: Model, sites: System) -> Model:
+        def flat(end: float) -> Any:
+            return as_fitted(Table(np.linspace(0.0, end, 4), np.zeros(4), np.zeros(4)))
+
+        cutoff = self.rehearsal().choose_grid(sites)
+        spans = {"bonds": sites.box.half_width, "angles": 180.0}
+        pairs = {pair: flat(cutoff) for pair in itertools.combinations_with_replacement(sites.types, 2)}
+        bonded = {
+            family: {name: flat(spans.get(family, 360.0)) for name in names}
+            for family, names in fitted_terms(sites).items()
+        }
+        return model.with_parts(PairTables(pairs), BondedTables(bonded))
+
+    def watch(self, state: State) -> None:
+        if state.is_sampled:
+            state.observe(self)
+
+    def reach(self, sites: System) -> float:
+        return self.choose_grid(sites)
+
+    def grid_entries(self, explained: float) -> dict[str, Any]:
+        """What report.json says of any such fit."""
+        grid = {"cutoff": self.cutoff, "spacing": self.spacing}
+        own = (self.settings() or {}) | {"method": self.method, "explained": explained} | grid
+        return {"frames": self.sums.get("frames", 0), "fit": own, "settings": grid}
+
+    def grid_words(self, length: str) -> str:
+        return f"{self.spacing:g} {length} apart, to {self.cutoff:g} {length}"
+
+
+def advice_to_refine(target: str, is_refinable: bool) -> str:
+    """For forces that were matched, and not refined."""
+    if target not in STRUCTURAL:
+        return ""
+    if is_refinable:
+        return "Matched forces need not give the right structure. Set `coarsen.refine = true`."
+    return "Try a longer `coarsen.forces.cutoff`, a finer `coarsen.forces.spacing`, or `coarsen.forces.three_body`."
+
+
+def is_refinable(state: State) -> bool:
+    """Rings and virtual sites have no inversion."""
+    return not (state.beads or state.mapping.settings().get("virtual_sites"))
+
+
+def cutoff_warnings(model: Model, kt: float) -> list[str]:
+    """For each pair whose matched force has not died away at the cutoff."""
+    found = []
+    for pair, table in model.pairs.items():
+        last = (table.r > 0.95 * table.r[-1]) & (table.r <= table.trusted[1])
+        if last.any():
+            force, error = abs(table.force[last].mean()), np.nan_to_num(table.error[last]).mean()
+            if force > max(FORCE_LEFT * kt / table.r[-1], 3 * error):
+                found.append(
+                    f"the force of the pair {'-'.join(pair)} is still {force:.2g} at the cutoff, which is too short. "
+                    "Raise `coarsen.forces.cutoff`."
+                )
+    return found

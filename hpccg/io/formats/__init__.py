@@ -1,0 +1,1 @@
+"""Files of particles: other programs' formats, and H5MD trajectories."""

@@ -1,0 +1,72 @@
+"""GROMACS GRO files, of any number of frames and decimals. An atom's name is its type, and a residue a molecule."""
+
+import itertools
+import re
+from pathlib import Path
+
+import numpy as np
+
+from hpccg.errors import InputError
+from hpccg.io.formats.frames import Body, Frames, Header
+from hpccg.io.text import CHUNK_ROWS, CutShortError, Lines, Rows
+from hpccg.parallel.comm import Columns
+from hpccg.system.box import box_from_vectors
+from hpccg.system.limits import most_particles
+from hpccg.system.units import STORED_UNITS
+
+NAMES = ("x", "y", "z", "vx", "vy", "vz")
+
+
+def read_frames(path: Path) -> Frames:
+    with Lines(path) as lines:
+        for index in itertools.count():
+            title, line = "".join(lines.take(1)), lines.next_content()
+            if line is None and index and not title.strip():
+                return
+            count = lines.numbers((line or lines.require_content("the atoms")).split(), "the number of atoms", int, 1)[
+                0
+            ]
+            if not 0 < count <= most_particles(1):
+                raise lines.error(f"{count} atoms are none, or cannot fit in memory. Check this line.")
+            parts = [_atoms(lines, min(CHUNK_ROWS, count - first)) for first in range(0, count, CHUNK_ROWS)]
+            columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[-1]}
+            header = _header(lines, title, count, index)
+            residues = columns.pop("residue")  # whose numbers wrap round, as the atoms' do
+            columns |= {"id": np.arange(count) + 1, "molecule": np.cumsum(np.append(1, residues[1:] != residues[:-1]))}
+            yield header, Body(iter([("particles", columns | {"type": header.index_types(columns["type"])})]))
+
+
+def _atoms(lines: Lines, count: int) -> Columns:
+    first, text = lines.number + 1, lines.take(count)
+    if len(text) < count or not text[-1].endswith("\n"):
+        raise CutShortError(f"{lines.path}: the file ends at line {lines.number}, inside its atoms. Is it cut short?")
+    points = [match.start() for match in re.finditer(r"\.", text[0][20:])]
+    if len(points) not in (3, 6) or "\t" in text[0]:
+        raise lines.error(
+            "expected an atom in the fixed columns of a GRO file. Check the count, and use no tabs.", first
+        )
+    width, names = points[1] - points[0], NAMES[: len(points)]
+    starts = range(20, 20 + width * len(names), width)
+    spaced = [" ".join(line[k : k + width].strip() or "?" for k in starts) + "\n" for line in text]
+    table = Rows(lines, spaced, range(first, first + count), "atoms").parse([(name, float) for name in names])
+    columns = {
+        "residue": np.array([line[:10] for line in text]),
+        "type": np.array([line[10:15].strip() or "X" for line in text]),
+    }
+    for column, triple in zip(("position", "velocity"), np.reshape(names, (-1, 3)), strict=False):
+        columns[column] = np.column_stack([table[name] for name in triple])
+    return columns
+
+
+def _header(lines: Lines, title: str, count: int, index: int) -> Header:
+    line = lines.require_content("the box")
+    if len(words := line.split()) not in (3, 9) and not line.endswith("\n"):
+        raise CutShortError(f"{lines.path}: the file ends at line {lines.number}, inside its box. Is it cut short?")
+    numbers = lines.numbers(words, "the 3 or 9 numbers of the box", float, 9 if len(words) > 3 else 3) + [0.0] * 6
+    try:
+        box, _ = box_from_vectors(np.tril(np.array(numbers)[[[0, 3, 4], [5, 1, 6], [7, 8, 2]]]))
+    except InputError as error:
+        raise lines.error(str(error)) from None
+    time, step = re.search(r"\bt=\s*(-?\d+\.?\d*)", title), re.search(r"\bstep=\s*(\d{1,17})", title)
+    moment = int(step[1]) if step else index, float(time[1]) if time else 0.0
+    return Header(box, count, *moment, "real", "nm", STORED_UNITS["gromacs"], has_ids=False, share=lines.share())

@@ -1,0 +1,194 @@
+"""Read H5MD files: ours, and other programs'."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpccg.errors import HpccgError, InputError
+from hpccg.io import hdf5
+from hpccg.io.formats.frames import Body, Chunks, Frames, Header
+from hpccg.io.formats.h5md_writer import FORMAT_VERSION, STATIC
+from hpccg.io.text import CHUNK_ROWS
+from hpccg.system.box import Box, box_from_vectors
+from hpccg.system.units import KILOJOULES_PER_KILOCALORIE
+
+_AVOGADRO = 6.02214076e23
+# In Å, fs, kcal and g/mol.
+_UNITS = {
+    "Angstrom": 1.0,
+    "angstrom": 1.0,
+    "A": 1.0,
+    "Å": 1.0,
+    "nm": 10.0,
+    "pm": 0.01,
+    "m": 1e10,
+    "fs": 1.0,
+    "ps": 1e3,
+    "ns": 1e6,
+    "s": 1e15,
+    "kcal": 1.0,
+    "kJ": 1 / KILOJOULES_PER_KILOCALORIE,
+    "J": 1e-3 / KILOJOULES_PER_KILOCALORIE,
+    "eV": 1.602176634e-22 / KILOJOULES_PER_KILOCALORIE,
+    "mol": _AVOGADRO,
+    "u": 1.0,
+    "amu": 1.0,
+    "Da": 1.0,
+    "g": _AVOGADRO,
+    "kg": 1e3 * _AVOGADRO,
+}
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _to_real(path: Path, name: str, unit: str) -> float:
+    factor = _AVOGADRO if name == "force" else 1.0  # our energies are per mole
+    for k, part in enumerate(unit.split("/")):
+        for word in part.split():
+            match = re.fullmatch(r"([^\d+-]+)([+-]?\d)?", word)
+            if not match or match[1] not in _UNITS:
+                raise InputError(
+                    f"{path}: the unit {unit!r} of {name} is not known. Those known are built from: "
+                    f"{', '.join(_UNITS)}."
+                )
+            factor *= _UNITS[match[1]] ** (int(match[2] or 1) * (-1 if k else 1))
+    return float(f"{factor:.15g}")
+
+
+class _Element:
+    """An H5MD element, fixed or with time, seen at the steps of the positions."""
+
+    def __init__(self, item: Any) -> None:
+        self.timed = not hasattr(item, "shape")
+        self.values = item["value"] if self.timed else item
+        self.unit = _text(self.values.attrs["unit"]) if "unit" in self.values.attrs else None
+        self.steps = self.series(item["step"]) if self.timed and "step" in item else None
+
+    def series(self, dataset: Any) -> NDArray:
+        if dataset.ndim == 0:
+            return dataset.attrs.get("offset", 0) + dataset[()] * np.arange(len(self.values))
+        return dataset[()]
+
+    def index(self, frame: int, step: int) -> tuple[int, ...] | None:
+        if not self.timed:
+            return ()
+        if self.steps is None or (frame < len(self.steps) and self.steps[frame] == step):
+            return (frame,)
+        found = np.flatnonzero(self.steps == step)
+        return (int(found[0]),) if len(found) else None
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except HpccgError:
+        raise
+    except hdf5.ERRORS as error:
+        raise InputError(
+            f"{path} is not a complete H5MD file ({error}). If a killed job wrote it, --restart repairs it."
+        ) from None
+
+
+def read_frames(path: Path) -> Frames:
+    with hdf5.open_to_read(path) as file, _reading(path):
+        groups = [name for name in file.get("particles", ()) if "position" in file["particles"][name]]
+        if not groups:
+            raise InputError(f"{path} has no particles/*/position, so it is not an H5MD trajectory")
+        group = file["particles"]["trajectory" if "trajectory" in groups else groups[0]]
+        ours = json.loads(file["parameters/hpccg"][()].tobytes()) if "parameters/hpccg" in file else {}
+        if ours and file["parameters"].attrs["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path} was written by a newer hpccg. Upgrade to read it.")
+        names = {"position": "position", "image": "image", "velocity": "velocity", **STATIC}
+        names["force"] = "force" if "force" in group else "forces"  # ZnH5MD's spelling
+        names |= {name: name for name in ("ring", "ring_force") if ours}
+        elements = {column: _Element(group[name]) for column, name in names.items() if name in group}
+        position, edges = elements["position"], _Element(group["box/edges"])
+        origin = next((_Element(group["box"][name]) for name in ("origin", "offset") if name in group["box"]), None)
+        scale = {
+            name: _to_real(path, name, element.unit)
+            for name, element in elements.items()
+            if element.unit and name in ("position", "velocity", "force", "mass")
+        }
+        for name in elements.keys() & {"velocity", "force"} - scale.keys() if scale else ():
+            raise InputError(f"{path}: position has a unit but {name} has none. Add its `unit` attribute.")
+        clock = group["position"].get("time") if position.timed else None
+        times = position.series(clock) if clock is not None else None
+        if clock is not None and "unit" in clock.attrs:
+            scale["time"] = _to_real(path, "time", _text(clock.attrs["unit"]))
+        box_scale = _to_real(path, "box", edges.unit) / scale["position"] if edges.unit and position.unit else 1.0
+        boundary = [_text(kind) == "periodic" for kind in group["box"].attrs.get("boundary", [])]
+        for frame in range(len(position.values) if position.timed else 1):
+            step = int(position.steps[frame]) if position.steps is not None else frame
+            cell = (
+                np.array(edges.values[edges.index(frame, step) or (() if not edges.timed else (0,))], float) * box_scale
+            )
+            corner = np.array(origin.values[origin.index(frame, step)], float) * box_scale if origin else None
+            box, rotation = _box(cell, corner, (boundary + [True] * 3)[:3], ours.get("dimensions"))
+            header = Header(
+                box,
+                position.values.shape[-2],
+                step,
+                0.0 if times is None else float(times[frame]),
+                ours.get("units") or ("real" if position.unit else None),
+                position.unit,
+                scale,
+                "id" in elements,
+                list(ours.get("types", [])),
+                term_types=ours.get("term_types", {}),
+                coefficients=ours.get("coefficients", {}),
+                special=ours.get("special"),
+                images_known=ours.get("images_known", True),
+                hbar=ours.get("hbar"),
+                share=(frame + 1) / len(position.values),
+            )
+            at = {
+                name: (element.values, index)
+                for name, element in elements.items()
+                if (index := element.index(frame, step)) is not None
+            }
+            yield header, Body(_chunks(path, file, header, at, rotation, bool(ours)))
+
+
+def _box(cell: NDArray, corner: NDArray | None, periodic: list[bool], dimensions: int | None) -> tuple[Box, NDArray]:
+    cell = np.diag(cell) if cell.ndim == 1 else cell
+    if len(cell) == 2:
+        cell, dimensions = np.pad(cell, (0, 1)) + np.diag([0, 0, 1]), 2
+        corner = np.append(np.zeros(2) if corner is None else corner, -0.5)
+    box, rotation = box_from_vectors(cell, corner, periodic)
+    return box.with_dimensions(dimensions or 3), rotation
+
+
+def _chunks(path: Path, file: Any, header: Header, sources: dict[str, Any], rotation: NDArray, ours: bool) -> Chunks:
+    with _reading(path):
+        for first in range(0, header.count, CHUNK_ROWS):
+            columns = {
+                name: values[(*index, slice(first, first + CHUNK_ROWS))] for name, (values, index) in sources.items()
+            }
+            count = len(columns["position"])
+            for name in columns.keys() & {"position", "velocity", "force", "image"}:
+                padded = np.pad(columns[name], ((0, 0), (0, 3 - columns[name].shape[1])))
+                columns[name] = padded if name == "image" else padded.astype(float) @ rotation
+            for name in columns.keys() & {"mass", "charge", "ring", "ring_force"}:
+                columns[name] = columns[name].astype(float)
+            columns.setdefault("id", first + 1 + np.arange(count))
+            if not ours:
+                columns["type"] = header.index_types(columns.get("type", np.ones(count)).astype(np.int64))
+            elif not ((columns["type"] >= 0) & (columns["type"] < len(header.types))).all():
+                raise ValueError("a species has no name")
+            yield "particles", columns
+        for kind in header.term_types:
+            ids, types = file[f"connectivity/{kind}"], file[f"parameters/{kind}_types"]
+            for first in range(0, len(ids), CHUNK_ROWS):
+                yield (
+                    kind,
+                    {"rows": np.column_stack([types[first : first + CHUNK_ROWS], ids[first : first + CHUNK_ROWS]])},
+                )

@@ -1,0 +1,1 @@
+"""Files of functions: potentials, frictions, kernels, profiles and distributions."""

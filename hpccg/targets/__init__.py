@@ -1,0 +1,1 @@
+"""What a model is judged by, and the statistics of a verdict."""
