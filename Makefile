@@ -1,4 +1,4 @@
-.PHONY: setup demo test lint bench test-slurm
+.PHONY: setup demo test test-long lint bench test-slurm
 
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 # Let Open MPI run as root, as in a container, and on more ranks than there are cores.
@@ -7,8 +7,9 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-TEST_RANKS ?= 2 3 4
-# The most ranks on which the tests marked `costly` are repeated.
+# The further numbers of ranks of `make test-long`.
+TEST_RANKS ?= 3 4
+# The most ranks on which the tests marked `costly` or `long` are repeated.
 COSTLY_RANKS ?= 2
 
 setup: .venv/ready
@@ -29,16 +30,23 @@ demo: setup
 	    set -x; $$launch .venv/bin/hpccg coarsen demo/case.toml --out demo --overwrite
 
 # The tests start many small jobs on one node, so Open MPI need not look for a network.
-test: export OMPI_MCA_pml := ob1
+test test-long: export OMPI_MCA_pml := ob1
+HAS_MPIEXEC = command -v mpiexec >/dev/null || { echo "No mpiexec: the tests on several ranks are skipped."; exit; }
+SIDE_BY_SIDE = .venv/bin/pytest -q -n 2 --dist worksteal
+
 test: setup .venv-lammps/ready
-	.venv/bin/pytest -q -n 2 --dist worksteal -m "not alone"
+	$(SIDE_BY_SIDE) -m "not long and not alone"
+	@$(HAS_MPIEXEC); echo "On 2 ranks:"; \
+	    mpiexec -n 2 .venv/bin/pytest -q --with-mpi -m "not serial and not costly and not long"
+
+test-long: setup .venv-lammps/ready
+	$(SIDE_BY_SIDE) -m "long and not alone"
 	.venv/bin/pytest -q -m alone
-	@if command -v mpiexec >/dev/null; then \
-	    for ranks in $(TEST_RANKS); do \
-	        chosen="not serial"; [ $$ranks -le $(COSTLY_RANKS) ] || chosen="$$chosen and not costly"; \
-	        echo "On $$ranks ranks:"; mpiexec -n $$ranks .venv/bin/pytest -q --with-mpi -m "$$chosen" || exit; \
-	    done; \
-	else echo "No mpiexec: the tests on several ranks are skipped."; fi
+	@$(HAS_MPIEXEC); echo "On 2 ranks:"; mpiexec -n 2 .venv/bin/pytest -q --with-mpi -m "not serial and (costly or long)"
+	@$(HAS_MPIEXEC); for ranks in $(TEST_RANKS); do \
+	    chosen="not serial"; [ $$ranks -le $(COSTLY_RANKS) ] || chosen="$$chosen and not costly and not long"; \
+	    echo "On $$ranks ranks:"; mpiexec -n $$ranks .venv/bin/pytest -q --with-mpi -m "$$chosen" || exit; \
+	done
 
 lint: setup
 	.venv/bin/ruff check .

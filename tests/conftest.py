@@ -4,9 +4,11 @@ import logging
 import os
 import sys
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
+from hpccg.compiled import random
 from hpccg.forces import pme
 from hpccg.parallel import comm as communicator
 from hpccg.parallel import fft
@@ -15,6 +17,19 @@ from hpccg.parallel.messages import log
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def use_other_noise(offset):
+    """Give every stream of noise, and every seeded generator of the tests, another seed than it asks for."""
+    stream_key, default_rng = random.stream_key, np.random.default_rng
+    for module in [module for name, module in sys.modules.items() if name.startswith("hpccg")]:
+        if getattr(module, "stream_key", None) is stream_key:
+            module.stream_key = lambda seed, purpose: stream_key(seed + 1000 * offset, purpose)
+    np.random.default_rng = lambda seed=None: default_rng(None if seed is None else [offset, *np.ravel(seed)])
+
+
+if os.environ.get("HPCCG_TEST_SEED"):  # to find the tests that pass by the luck of their path
+    use_other_noise(int(os.environ["HPCCG_TEST_SEED"]))
 
 if world().size == 4:  # so that the whole suite also takes the ways that are meant for many ranks
     communicator.FEW_RANKS = fft.FEW_RANKS = 2

@@ -39,6 +39,13 @@ TABLES = {
 FILES = {"file": "text", "every": "whole number"}
 ADDED = {"stage.flow": FILES, "stage.profile": FILES, "output.trajectory": FILES, "field_theory": {"steps": WORDS[int]}}
 GIVEN_ELSEWHERE = {"field_theory": {"forces", "units", "seed"}}
+GIVEN_MODEL = """### `method = "model"`
+
+Judges a saved model, and fits no forces.
+
+| key | value | default | meaning |
+|---|---|---|---|
+| `folder` | text | required | the model's folder. |"""
 
 
 def in_words(hint) -> str:
@@ -91,6 +98,8 @@ def page() -> str:
         for kind, function in kinds.items() if isinstance(kinds, dict) else [(None, kinds)]:
             parts += [f'### `{"method" if kinds is FITS else "kind"} = "{kind}"`'] * bool(kind)
             parts.append(describe(table, function))
+        if kinds is FITS:
+            parts.append(GIVEN_MODEL)
     return "\n\n".join(parts) + "\n"
 
 

@@ -105,10 +105,10 @@ class Judge:
         return findings
 
     def _advice_on_miss(self, target: Target, finding: Finding, state: State) -> str:
-        """The target's own advice goes to the root of a miss. Of the fitters, the last that has any knows best."""
+        """The target's own advice goes to the root of a miss. Failing that, the last fitter with any knows best."""
         of_fitters = next(filter(None, (fitter.advice(target.name) for fitter in reversed(self._fitters))), "")
         fallback = "No fitter aims at it. Add a term that does, in `coarsen.forces.terms`, or map to smaller sites."
-        return " ".join(filter(None, (target.advice(finding, state.scope), of_fitters))) or fallback
+        return target.advice(finding, state.scope) or of_fitters or fallback
 
     def _advice_on_doubt(self, finding: Finding, state: State) -> str:
         if finding.caveat == UNMEASURED or (finding.caveat and not finding.too_short):

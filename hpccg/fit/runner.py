@@ -15,7 +15,7 @@ from hpccg.simulation import Simulation
 from hpccg.states.migration import migrate
 from hpccg.states.state import START, State
 from hpccg.targets.motion import MotionPlan
-from hpccg.targets.stretch import Stretch
+from hpccg.targets.stretch import Stretch, stride_for
 
 JOBS = ("check", "ibi", "memory", "final", START)  # the checkpoints beside the fine system's
 DISCARDED = 0.2  # of a run, while the sites forget the fine system
@@ -94,7 +94,7 @@ class Trial:
         if is_thinned:
             every = max(every, self.steps // MOST_FRAMES)
         self.stretch, self._first_step = self.state.stretch(motion), simulation.planned_step
-        self.stretch.watch(simulation, every)
+        self.stretch.watch(simulation, every, stride=stride_for(self.steps // every))
         simulation.label = "running the model"
         simulation.cost()
         with self.blamed():

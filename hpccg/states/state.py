@@ -24,7 +24,7 @@ from hpccg.system.rings import beads_of
 from hpccg.system.system import System
 from hpccg.targets.distributions import governed_families
 from hpccg.targets.motion import MotionPlan, MotionSampler
-from hpccg.targets.stretch import Scope, Stretch
+from hpccg.targets.stretch import Scope, Stretch, stride_for
 from hpccg.targets.target import Target
 from hpccg.trajectory import Trajectory
 
@@ -173,7 +173,9 @@ class State:
 
     def _watched(self) -> Stretch:
         stretch = self.stretch(self.motion_plan)
-        stretch.watch(self.source, self.every, self.mapping)
+        frames = 0 if self.is_from_release_1 else (self.steps or 0) // self.every
+        stride = self.source.remember("stride of the targets", lambda: stride_for(frames // 2) if self.is_live else 1)
+        stretch.watch(self.source, self.every, self.mapping, stride)
         return stretch
 
     def _run_to(self, share: float) -> None:

@@ -26,12 +26,12 @@ class Steadiness:
 
 
 def _drifting(target: Target, stretches: list[Stretch]) -> bool:
-    if not target.shows_drift or any(not each.sums(target.name) for each in stretches):
+    if target.least_drift is None or any(not each.sums(target.name) for each in stretches):
         return False
     for each in target.compare(stretches[0], stretches[1] if len(stretches) > 1 else None):
         runs = [run for run in (each.fine, each.model) if run]
         is_given = each.fine.freedom == np.inf
-        if not is_given and drift(runs, each.scale, target.tolerance):
+        if not is_given and drift(runs, each.scale, target.least_drift * target.tolerance):
             return True
     return False
 

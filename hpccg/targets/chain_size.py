@@ -160,7 +160,9 @@ class ChainSize(Target):
 
     def advice(self, finding: Finding, scope: Scope) -> str:
         lacking = [family for family in ("angles", "dihedrals") if family not in scope.families]
-        return advice_to_add(lacking[0], scope) if lacking else ""
+        if "angles" in lacking or ("dihedrals" in lacking and any(len(each.x or ()) > 2 for each in finding.curves)):
+            return advice_to_add(lacking[0], scope)
+        return ""
 
     def entries(self, finding: Finding | None, fine: Stretch, model: Stretch | None) -> dict[str, Any]:
         keys, found = ("radius_of_gyration_squared", "end_to_end_squared", "internal"), dict[str, Any]()

@@ -51,6 +51,7 @@ class RadialDistributions(Target):
     """g(r) of each pair of site types, without the pairs that share a bonded term or feel no pair force."""
 
     name, title, tolerance = "rdf", "RDF", 0.03
+    needs_every_frame = True
 
     def plan(self, sites: System, scope: Scope) -> dict[str, Any]:
         governed = [bool(sites.count_terms(family)) for family in ("bonds", "angles", "dihedrals")]
@@ -157,6 +158,7 @@ class _BondedDistributions(Target):
     """The probability density of each type of term, whether the model has a potential for it or not."""
 
     tolerance = 0.05  # of the fine system's highest density
+    least_drift = 4.0  # the slow turning of a few stiff chains may look like a smaller one
     span, bins = 360.0, 180
 
     def plan(self, sites: System, scope: Scope) -> dict[str, Any] | None:

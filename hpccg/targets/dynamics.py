@@ -21,7 +21,7 @@ UNMEASURED = dict.fromkeys(("fine", "fine_error", "coarse", "coarse_error"))
 class _Dynamic(Target):
     """It reads the time correlations of a stretch, and has no observer of its own."""
 
-    is_optional, shows_drift = True, False
+    is_optional, least_drift = True, None
 
     def observer(self, plan: dict[str, Any]) -> Observer | None:
         return None

@@ -24,7 +24,7 @@ def bulk_modulus(stretch: Stretch) -> float:
 
 class Pressure(Target):
     name, title, tolerance = "pressure", "pressure", 0.005  # of the bulk modulus
-    is_optional, watches_sites = True, False
+    is_optional, watches_sites, needs_every_frame = True, False, True
 
     def observer(self, plan: dict[str, Any]) -> Observer:
         return MeanPressure()

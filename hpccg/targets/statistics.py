@@ -124,6 +124,19 @@ def block_correlation(estimates: Sequence[Estimate]) -> float:
     return float(np.mean(found)) if len(found) >= FEWEST_BLOCKS else 0.0
 
 
+def correlation_factor(estimates: Sequence[Estimate]) -> float:
+    """By how much the variances of one run must be multiplied, if its blocks are correlated.
+
+    For an autoregression it is (1 + ρ) / (1 - ρ). A few blocks show only about half of a strong correlation, so ρ is
+    taken as twice what they show. At worst the whole run counts as one block.
+    """
+    correlation = block_correlation(estimates)
+    if correlation <= MOST_CORRELATION:
+        return 1.0
+    most = max(len(each.blocks) for each in estimates if each.blocks is not None)
+    return min((1 + 2 * correlation) / max(1 - 2 * correlation, 1e-9), most)
+
+
 def overall(verdicts: Sequence[Verdict]) -> Verdict:
     """Missed if any is, and met if there are some and all are."""
     if "missed" in verdicts:

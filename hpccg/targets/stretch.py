@@ -19,6 +19,12 @@ from hpccg.targets.motion import MotionSampler
 if TYPE_CHECKING:
     from hpccg.targets.target import Target
 
+AMPLE_FRAMES = 3000  # for a target that does not need every one
+
+
+def stride_for(frames: int) -> int:
+    return max(frames // AMPLE_FRAMES, 1)
+
 
 @dataclass
 class Scope:
@@ -81,13 +87,18 @@ class Stretch:
         self.observers: dict[str, Observer] = {}
         self.cost: float | None = None
 
-    def watch(self, source: Stream, every: int, mapping: Mapping | None = None) -> None:
-        source.observe(self.conditions, every, mapping=mapping)
+    def watch(self, source: Stream, every: int, mapping: Mapping | None = None, stride: int = 1) -> None:
+        """Those that do not need every frame take one in every `stride`."""
+        source.observe(self.conditions, every * stride, mapping=mapping)
         for target in self._targets:
             observer = target.observer(self.plans[target.name])
             if observer and (target.watches_sites or isinstance(source, Simulation)):
                 self.observers[target.name] = observer
-                source.observe(observer, every, mapping=mapping if target.watches_sites else None)
+                source.observe(
+                    observer,
+                    every if target.needs_every_frame else every * stride,
+                    mapping=mapping if target.watches_sites else None,
+                )
         if self.motion:
             self.motion.watch(source, mapping)
 

@@ -14,12 +14,11 @@ from hpccg.system.system import System
 from hpccg.targets.finding import Comparison, Curve, Finding, Run
 from hpccg.targets.statistics import (
     MET_RISK,
-    MOST_CORRELATION,
     PLANNED_NOISE,
     Difference,
     Estimate,
     Verdict,
-    block_correlation,
+    correlation_factor,
     overall,
     student,
 )
@@ -27,7 +26,6 @@ from hpccg.targets.stretch import Scope, Stretch
 
 TARGETS: dict[str, type["Target"]] = {}  # every subclass with a `name`, so that a case can ask for it
 LEAST_SHARE = 0.2  # of the variance, below which a longer run of that side would hardly help
-CORRELATED = "its blocks of frames are correlated, so the runs are short beside its slowest changes"
 UNMEASURED = "the checkpoint of an earlier release, which this job went on from, did not measure it"
 
 
@@ -81,7 +79,8 @@ class Target:
     x_name, x_unit = "x", ""
     is_optional = False
     watches_sites = True  # or else the particles that they were mapped from
-    shows_drift = True  # whether a change of it during the fine run is looked for
+    least_drift: float | None = 1.0  # the change during the fine run, in tolerances, that is a drift. None for none.
+    needs_every_frame = False  # or else a few thousand frames of a long run are enough
 
     def __init_subclass__(cls) -> None:
         if vars(cls).get("name"):
@@ -112,7 +111,7 @@ class Target:
         return [Comparison(self.title or self.name, own, other, self.unit, scale, x, self.x_name, self.x_unit)]
 
     def advice(self, finding: Finding, scope: Scope) -> str:
-        """What to change in the case if it is missed. The fitters add their own advice."""
+        """What to change in the case if it is missed. With none, the fitters give theirs."""
         return ""
 
     def entries(self, finding: Finding | None, fine: Stretch, model: Stretch | None) -> dict[str, Any]:
@@ -130,13 +129,11 @@ class Target:
         return Panel(_with_unit(curve.x_name, curve.x_unit), _with_unit(self.title or self.name, curve.unit), lines)
 
     def assess(self, comparisons: list[Comparison], fine: Stretch, model: Stretch) -> list[Assessment]:
-        """Correlated blocks understate the error, so each run then counts as no more than a single block."""
+        factors = _correlation_factors(comparisons)
         count, found = sum(len(each.fine.value) for each in comparisons), []
         for each in comparisons:
             assert each.model
-            difference = Difference.between(each.fine, each.model, each.scale)
-            if _are_correlated(comparisons):
-                difference = difference.scaled(*(_block_count(run) for run in (each.fine, each.model)))
+            difference = Difference.between(each.fine, each.model, each.scale).scaled(*factors)
             k = int(np.abs(difference.value).argmax())
             error, noise, bound = (
                 float(abs(difference.value[k])),
@@ -176,8 +173,6 @@ class Target:
             if each.verdict == "undecided":
                 needs |= {*comparison.too_short, *self._weigh_runs(finding, comparison, each)}
                 finding.caveat = finding.caveat or comparison.caveat
-        if _are_correlated(comparisons):
-            finding.caveat = finding.caveat or CORRELATED
         finding.too_short = sorted(needs)
 
     def _weigh_runs(self, finding: Finding, comparison: Comparison, assessed: Assessment) -> list[Run]:
@@ -197,12 +192,10 @@ class Target:
         return [run for run, variance in variances.items() if variance == math.inf or variance > LEAST_SHARE * total]
 
 
-def _block_count(estimate: Estimate) -> int:
-    return 1 if estimate.blocks is None else len(estimate.blocks)
-
-
-def _are_correlated(comparisons: list[Comparison]) -> bool:
-    return block_correlation([run for each in comparisons for run in (each.fine, each.model) if run]) > MOST_CORRELATION
+def _correlation_factors(comparisons: list[Comparison]) -> tuple[float, float]:
+    """Of the fine run and of the model's."""
+    fine, model = [each.fine for each in comparisons], [each.model for each in comparisons if each.model]
+    return correlation_factor(fine), correlation_factor(model)
 
 
 def _with_unit(name: str, unit: str) -> str:

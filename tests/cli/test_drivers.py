@@ -10,6 +10,7 @@ from support.data import ROOT
 pytestmark = pytest.mark.serial
 
 
+@pytest.mark.long
 def test_a_study_gives_its_results_again_from_its_checkpoints(folder):
     found = []
     for _ in range(2):

@@ -8,7 +8,6 @@ import pytest
 import hpccg
 from hpccg.fit.friction.fitter import Candidate, simplest
 from hpccg.fit.friction.sampling import methods_for
-from hpccg.fit.friction.sampling import methods_for
 
 from support.commands import cli, save
 from support.restarts import assert_same_however_run
@@ -94,6 +93,7 @@ def test_no_fit_sees_the_stretch_that_judges(comm, folder):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_a_case_with_no_choices_meets_its_targets_and_lists_what_was_chosen(folder, monkeypatch):
     for module in ("states.planning", "fit.friction.dynamics"):  # shorter runs, whose noise the report knows
         monkeypatch.setattr(f"hpccg.{module}.SITE_WINDOWS", 3000)
@@ -109,7 +109,7 @@ def test_a_case_with_no_choices_meets_its_targets_and_lists_what_was_chosen(fold
 
 
 @pytest.mark.serial
-def test_a_cutoff_that_is_too_short_and_a_short_run_are_named(folder):
+def test_a_cutoff_that_is_too_short_is_named(folder):
     fine = hpccg.Simulation(soft_fluid(ALONE), [groot_warren()], dt=0.01)
     fine.run(200)
     made = hpccg.coarse_grain(
@@ -122,5 +122,5 @@ def test_a_cutoff_that_is_too_short_and_a_short_run_are_named(folder):
         out=folder,
     )
     said = " ".join(made.report["warnings"])
-    assert "at the cutoff, which is too short" in said and "too little sampling to judge the RDF" in said
+    assert "at the cutoff, which is too short" in said
     assert not made.report["targets"]["rdf"]["met"] and "too short" in (folder / "report.html").read_text()

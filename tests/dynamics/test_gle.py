@@ -189,6 +189,7 @@ def test_the_dynamics_comes_from_a_file_as_from_its_run(folder):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("method", ["gle", "langevin"])
+@pytest.mark.long
 def test_dimers_without_their_solvent_diffuse_as_with_it(folder, method):
     system = hpccg.build_chains(100, 2, 0.7, solvent=300)
     hpccg.push_off(system, 0.97)

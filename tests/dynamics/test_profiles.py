@@ -70,6 +70,7 @@ def steady(field, steps, **options):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_a_steady_temperature_field_has_its_temperatures_even_pressure_and_a_closed_heat_balance():
     """Linear shapes miss their targets, as -κ ∇²T = q with q piecewise linear shows: by 5/6 of the amplitude."""
     profile = steady(hpccg.TemperatureField("linear", [10, 30], [1.5, 1.0]), 170_000, velocity_bins=40)
@@ -86,6 +87,7 @@ def test_a_steady_temperature_field_has_its_temperatures_even_pressure_and_a_clo
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_the_viscosity_from_the_force_is_the_stress_over_the_shear_rate():
     profile = steady(hpccg.FlowField("cubic", [10, 30], [0.6, -0.6], direction="y", temperature=1.2), 60_000)
     (balance, balance_error), (viscosity, error) = map(profile.result, ("momentum_balance", "viscosity"))

@@ -44,6 +44,7 @@ def test_a_small_lattice_gives_its_direct_sum(method, spectrum, fields, state):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_the_gaussian_core_fluid_has_the_rdf_of_particles():
     position = np.random.default_rng(0).uniform(0, 5, (100, 3))
     system, table = (

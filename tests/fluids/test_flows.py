@@ -92,6 +92,7 @@ def test_a_flow_is_the_same_however_it_is_run(comm, folder, name):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_the_four_ways_to_a_viscosity_agree():
     found = []
     for flow in (None, hpccg.Shear(0.3), hpccg.Poiseuille(0.15), hpccg.MomentumSwap(10, 16)):

@@ -33,6 +33,7 @@ def inverted(simulation, folder, fit, mapping=None, steps=6000, check=6000):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_a_known_potential_and_its_rdf_come_back(comm, folder):
     fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=8, steps=5000, dt=0.02, tolerance=0.0)
     made = inverted(gaussian_fluid(comm, {"1-1": 8.0}), folder, fit, steps=15_000, check=15_000)
@@ -45,6 +46,7 @@ def test_a_known_potential_and_its_rdf_come_back(comm, folder):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_several_types_reach_their_rdfs_and_the_pressure(comm, folder):
     fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=10, steps=4000, dt=0.02, pressure=True)
     made = inverted(gaussian_fluid(comm, {"A-A": 8.0, "A-B": 5.0, "B-B": 4.0}), folder, fit, check=10_000)
@@ -62,6 +64,7 @@ def assert_terms_match(report, error_bars):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_bonds_and_angles_reach_their_distributions(comm, folder):
     fine = hpccg.Simulation(melt(comm, 80, 6), bead_spring(), dt=0.006, thermostat=hpccg.Langevin(1.0, 1.0))
     fit = hpccg.BoltzmannInversion(3.0, 0.1, iterations=8, steps=4000)
@@ -73,6 +76,7 @@ def test_bonds_and_angles_reach_their_distributions(comm, folder):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_a_wrong_first_guess_of_bonds_and_angles_is_corrected(comm, folder):
     """The crowd folds these soft trimers, so the first guess is 10 error bars off in the bond, and 3 in the angle."""
     system = hpccg.build_chains(170, 3, 1.5, bond_length=0.6, comm=comm)
@@ -145,12 +149,14 @@ def water_case(folder, unit="nm", **options):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_the_public_water_target_is_reached(folder):
     cli("coarsen", water_case(folder, iterations=12, steps=3000), "--out", folder)
     assert json.loads((folder / "report.json").read_text())["rdf_error"] < 0.03
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_the_public_hexane_targets_are_reached(folder):
     source = public("fm/votca_hexane_ibi")
     start, first = hpccg.read(source / "conf.gro", comm=ALONE), 3 * np.arange(1000)[:, None]

@@ -87,6 +87,7 @@ class Series(hpccg.Accumulator):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("kind", FORCES)
+@pytest.mark.long
 def test_the_groot_warren_fluid_has_its_temperature_and_pressure(kind):
     simulation = hpccg.Simulation(soft_fluid(ALONE, (7.0,) * 3), FORCES[kind](), dt=0.01)
     simulation.run(1500)

@@ -33,6 +33,7 @@ def test_momentum_is_kept_and_the_run_is_the_same_however_it_is_run(comm, folder
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_it_holds_the_temperature_and_the_estimator_returns_its_kernels():
     """The estimator takes a pair to stay in place while its memory lasts, so these sites are heavy."""
     force = memory(radial=RADIAL, transverse=ACROSS)
@@ -52,6 +53,7 @@ def test_it_holds_the_temperature_and_the_estimator_returns_its_kernels():
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_a_short_memory_diffuses_as_its_markovian_limit():
     force, found = memory(radial=hpccg.MemoryKernel([[200.0, 0.0, 0.0, 20.0]])), []
     for friction in (force, force.markovian(soft_fluid(ALONE))):
@@ -90,6 +92,7 @@ check = {{ steps = 500 }}
 
 @pytest.mark.serial
 @pytest.mark.parametrize("method", ["non-markovian-dpd", "dpd", "gle"])
+@pytest.mark.long
 def test_coarsen_gives_voronoi_sites_a_model_that_runs(folder, method):
     case = LIQUID.format(
         steps=1500,
@@ -117,6 +120,7 @@ def assert_runs_here_and_in_lammps(model, temperature):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_coarsen_gives_clusters_a_dpd_model_that_runs(folder):
     from support.systems import clusters, lj
 

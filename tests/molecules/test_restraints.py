@@ -105,6 +105,7 @@ def test_a_gas_of_rigid_chloroform_has_six_freedoms_and_the_pressure_of_its_mole
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_an_ideal_gas_has_the_isobaric_distribution_of_volumes():
     """It is a gamma distribution, with the mean and the variance N + 1 where P = kT = 1."""
     system = hpccg.build_lattice("sc", 2, 1.0)

@@ -56,6 +56,7 @@ def test_oscillators_have_the_exact_energy_and_correlation_of_their_beads(beads)
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_coupled_oscillators_give_their_exact_springs_and_smearing_their_exact_spread():
     quantum = hpccg.PathIntegral(32, 200.0, tau=20.0, axes="x")
     system, forces = tethered(ALONE, {(0, 1): 5.0, (0, 2): 5.0, (1, 2): 20.0}, side=16)
