@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from hpccg.case.fits import read_fit
+from hpccg.case.fits import read_fit, read_refinement
 from hpccg.case.plugins import import_plugin
 from hpccg.case.stage import Stage
 from hpccg.case.system import SystemPlan
@@ -15,7 +15,6 @@ from hpccg.errors import positive, whole
 from hpccg.fit.friction.settings import Dynamics
 from hpccg.fit.given import GivenModel
 from hpccg.fit.runner import Check
-from hpccg.fit.structure.refinement import Refinement
 from hpccg.io.formats.sequence import files_named
 from hpccg.io.section import Section, read_case
 from hpccg.mapping.base import IdentityMapping, Mapping
@@ -50,6 +49,8 @@ COARSEN_KEYS = (
     "dynamics",
     "check",
     "targets",
+    "states",
+    "predict",
 )
 TOP_KEYS = (
     "format_version",
@@ -113,10 +114,7 @@ class Coarsening:
             self.dynamics = Dynamics("none")
         self.targets = list(map(_own_target, table.sections("targets")))
         self.check = table.section("check").build(Check)
-        refine = table.get("refine", bool | dict[str, Any], "forces" not in table.values and self.check.steps > 0)
-        self.refine = (
-            Refinement() if refine is True else None if refine is False else table.section("refine").build(Refinement)
-        )
+        self.refine = read_refinement(table, is_usual="forces" not in table.values and self.check.steps > 0)
 
     def _mapping(self, has_angles: bool) -> Mapping:
         """`has_angles` is the default for a mapping that can give its sites angle terms."""

@@ -8,6 +8,7 @@ from hpccg.fit.given import GivenModel
 from hpccg.fit.structure.boltzmann import BoltzmannInversion
 from hpccg.fit.structure.force_matching import ForceMatching
 from hpccg.fit.structure.mean_force import MeanForce
+from hpccg.fit.structure.refinement import Refinement
 from hpccg.io.section import Section
 from hpccg.io.tables.series import read_distribution
 from hpccg.model.folder import load_model
@@ -62,3 +63,11 @@ def read_fit(table: Section, units: str, comm: Comm, inputs: list[Path]) -> Fitt
     arguments = table.arguments(kind, "method", *extra)
     with table.blamed():
         return kind(**arguments, **extra)
+
+
+def read_refinement(table: Section, is_usual: bool) -> Refinement | None:
+    """From the key `refine` of the [coarsen] table. `is_usual` says whether there is one if that is left out."""
+    refine = table.get("refine", bool | dict[str, Any], is_usual)
+    if isinstance(refine, bool):
+        return Refinement() if refine else None
+    return table.section("refine").build(Refinement)
