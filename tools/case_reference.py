@@ -10,7 +10,7 @@ from pathlib import Path
 
 import hpccg
 from hpccg.case.case import COARSEN_KEYS, MAPPINGS, TOP_KEYS
-from hpccg.case.fits import FITS
+from hpccg.case.fits import FITS, REFINEMENTS
 from hpccg.case.stage import FLOWS, STAGE_KEYS, STAND_INS, THERMOSTATS
 from hpccg.case.system import BUILDERS, SYSTEM_KEYS
 from hpccg.model.force_tables import FORCES
@@ -31,14 +31,14 @@ TABLES = {
     "output.trajectory": hpccg.TrajectoryWriter,
     "coarsen.mapping": MAPPINGS,
     "coarsen.forces": FITS,
-    "coarsen.refine": hpccg.Refinement,
+    "coarsen.refine": REFINEMENTS,
     "coarsen.dynamics": hpccg.Dynamics,
     "coarsen.check": hpccg.Check,
     "field_theory": hpccg.FieldTheory,
 }
 FILES = {"file": "text", "every": "whole number"}
 ADDED = {"stage.flow": FILES, "stage.profile": FILES, "output.trajectory": FILES, "field_theory": {"steps": WORDS[int]}}
-GIVEN_ELSEWHERE = {"field_theory": {"forces", "units", "seed"}}
+GIVEN_ELSEWHERE = {"field_theory": {"forces", "units", "seed"}, "coarsen.refine": {"targets", "terms"}}
 GIVEN_MODEL = """### `method = "model"`
 
 Judges a saved model, and fits no forces.
@@ -96,7 +96,7 @@ def page() -> str:
     for table, kinds in TABLES.items():
         parts.append(f"## `{table}`")
         for kind, function in kinds.items() if isinstance(kinds, dict) else [(None, kinds)]:
-            parts += [f'### `{"method" if kinds is FITS else "kind"} = "{kind}"`'] * bool(kind)
+            parts += [f'### `{"method" if kinds in (FITS, REFINEMENTS) else "kind"} = "{kind}"`'] * bool(kind)
             parts.append(describe(table, function))
         if kinds is FITS:
             parts.append(GIVEN_MODEL)

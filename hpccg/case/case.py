@@ -79,10 +79,12 @@ def _own_target(table: Section) -> Target:
 
 
 class Coarsening:
-    """The [coarsen] table."""
+    """The [coarsen] table. `parent` is that of the case which lists this one as a state."""
 
-    def __init__(self, table: Section, units: str, comm: Comm, inputs: list[Path]) -> None:
+    def __init__(self, table: Section, units: str, comm: Comm, inputs: list[Path], parent: Section | None) -> None:
         table.allow(*COARSEN_KEYS)
+        self._mapped_by = parent if parent and "mapping" in parent.values.keys() - table.values.keys() else table
+        self.has_states = bool(table.values.keys() & {"states", "predict"})
         self.table = table
         names = table.get("trajectory", str | list[str], None)
         self.trajectory: list[Path] | None = None
@@ -118,7 +120,9 @@ class Coarsening:
 
     def _mapping(self, has_angles: bool) -> Mapping:
         """`has_angles` is the default for a mapping that can give its sites angle terms."""
-        table = self.table.section("mapping")
+        if self.has_states and "mapping" not in self.table.values:
+            return IdentityMapping()  # it maps nothing, since each state has a mapping of its own
+        table = self._mapped_by.section("mapping")
         kind = MAPPINGS[table.choice("kind", MAPPINGS)]
         arguments = table.arguments(kind, "kind")
         if kind is GroupMapping:
@@ -162,9 +166,9 @@ class Coarsening:
 
 
 class Case:
-    """Collective."""
+    """`parent` is the [coarsen] table of the case which lists this one as a state. Collective."""
 
-    def __init__(self, path: Path, comm: Comm) -> None:
+    def __init__(self, path: Path, comm: Comm, parent: Section | None = None) -> None:
         self.top = top = read_case(comm, path)
         self.comm = comm
         if top.get("format_version", int, CASE_VERSION) > CASE_VERSION:
@@ -188,14 +192,15 @@ class Case:
         self.forces = [read_force(table, self.units, comm, self.inputs) for table in top.sections("force")]
         self.constraints = top.section("constraints").build(Constraints) if "constraints" in top.values else None
         if self.model:
+            self.model = self.model.at(self.system.temperature) if self.system.temperature else self.model
             self.forces, self.constraints = self.model.forces(), self.model.constraints()
         self.stages = [Stage(table, comm, self.model) for table in top.sections("stage")]
         self.inputs += [path for stage in self.stages for path in stage.inputs]
         self.output = top.section("output")
         self.output.allow("thermo", "trajectory", "checkpoint")
-        self.coarsening = (
-            Coarsening(top.section("coarsen"), self.units, comm, self.inputs) if "coarsen" in top.values else None
-        )
+        self.coarsening: Coarsening | None = None
+        if parent or "coarsen" in top.values:
+            self.coarsening = Coarsening(top.section("coarsen"), self.units, comm, self.inputs, parent)
         if self.coarsening and self.coarsening.trajectory:
             self.inputs += self.coarsening.trajectory
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from hpccg.fit.entropy.fitter import RelativeEntropy
 from hpccg.fit.fitter import Fitter
 from hpccg.fit.given import GivenModel
 from hpccg.fit.structure.boltzmann import BoltzmannInversion
@@ -17,7 +18,8 @@ from hpccg.model.term import TERMS, LinearTerm, Term
 from hpccg.parallel.comm import Comm
 from hpccg.system.topology import ATOMS_IN_TERM
 
-FITS: dict[str, Any] = {kind.method: kind for kind in (ForceMatching, BoltzmannInversion, MeanForce)}
+FITS: dict[str, Any] = {kind.method: kind for kind in (ForceMatching, RelativeEntropy, BoltzmannInversion, MeanForce)}
+REFINEMENTS: dict[str, Any] = {"relative-entropy": RelativeEntropy, "ibi": Refinement}
 
 
 def _targets(table: Section, units: str, comm: Comm, inputs: list[Path]) -> dict[str, Any]:
@@ -57,17 +59,28 @@ def read_fit(table: Section, units: str, comm: Comm, inputs: list[Path]) -> Fitt
     kind, extra = FITS[method], dict[str, Any]()
     if kind is ForceMatching:
         extra["subtract"] = [read_force(each, units, comm, inputs) for each in table.sections("subtract")]
+    if kind in (ForceMatching, RelativeEntropy):
         extra["terms"] = list(map(_own_term, table.sections("terms")))
-    if kind is BoltzmannInversion:
+    if kind in (BoltzmannInversion, RelativeEntropy):
         extra["targets"] = _targets(table.section("targets"), units, comm, inputs)
     arguments = table.arguments(kind, "method", *extra)
     with table.blamed():
         return kind(**arguments, **extra)
 
 
-def read_refinement(table: Section, is_usual: bool) -> Refinement | None:
-    """From the key `refine` of the [coarsen] table. `is_usual` says whether there is one if that is left out."""
+def read_refinement(
+    table: Section, is_usual: bool, usual: str = "relative-entropy"
+) -> Refinement | RelativeEntropy | None:
+    """From the key `refine` of the [coarsen] table. `is_usual` says whether there is one if that is left out.
+
+    A table with no method takes the `usual` one, unless it has a key that only an inversion has.
+    """
     refine = table.get("refine", bool | dict[str, Any], is_usual)
     if isinstance(refine, bool):
-        return Refinement() if refine else None
-    return table.section("refine").build(Refinement)
+        return REFINEMENTS[usual]() if refine else None
+    if refine.keys() & {"tolerance", "pressure", "update", "damping"}:
+        usual = "ibi"
+    inner = table.section("refine")
+    for key in refine.keys() & {"targets", "terms"}:
+        raise inner.error(f"{inner.name(key)} goes in `coarsen.forces`. Move it there.", key)
+    return inner.build(REFINEMENTS[inner.choice("method", REFINEMENTS, usual)], "method")

@@ -1,20 +1,25 @@
 """The jobs that a case can be given to: run, coarsen and map. All are collective."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from hpccg.case.case import Case, Coarsening
+from hpccg.case.fits import read_refinement
 from hpccg.case.outputs import Options, Outputs
-from hpccg.coarsen.pipeline import CoarseGrained, coarse_grain, result_files
+from hpccg.case.states import StateCase, read_states
+from hpccg.coarsen.pipeline import CoarseGrained, Pipeline, pipeline_for, result_files
+from hpccg.fit.entropy.fitter import RelativeEntropy
 from hpccg.fit.runner import JOBS
 from hpccg.io.checkpoint.checkpoint import Checkpoint
 from hpccg.io.formats.h5md_writer import TrajectoryWriter
 from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
 from hpccg.states.sampling import interval_for
-from hpccg.states.state import EXTENDED
-from hpccg.stream import remembered
+from hpccg.states.state import EXTENDED, State
+from hpccg.stream import first_format, remembered
 from hpccg.trajectory import Trajectory
 
 
@@ -61,6 +66,10 @@ def _up_to_last_stage(
     for k, stage in enumerate(case.stages, start=1):
         simulation.dt, simulation.thermostat = stage.dt, stage.thermostat
         simulation.barostat, simulation.frozen, simulation.flow = stage.barostat, stage.frozen, stage.flow
+        if stage.model:
+            simulation.forces = stage.model.forces()
+            for warning in stage.model.beyond_its_states(simulation.system):
+                log.warning("in stage %d, %s", k, warning)
         simulation.label = f"stage {k} of {len(case.stages)}"
         checkpoint.facts = facts | case.stage_facts(k)
         if k < len(case.stages):
@@ -70,9 +79,9 @@ def _up_to_last_stage(
     return case.stages[-1].steps
 
 
-def _open_source(case: Case, plan: Coarsening, outputs: Outputs) -> Simulation | Trajectory:
+def _open_source(case: Case, plan: Coarsening, checkpoint: Checkpoint | None) -> Simulation | Trajectory:
     if plan.trajectory is None:
-        return simulation_of(case, outputs.checkpoint)
+        return simulation_of(case, checkpoint)
     system = case.system
     return Trajectory(
         plan.trajectory,
@@ -83,7 +92,7 @@ def _open_source(case: Case, plan: Coarsening, outputs: Outputs) -> Simulation |
         dimensions=system.dimensions,
         special=system.special,
         forces=case.forces,
-        checkpoint=outputs.checkpoint,
+        checkpoint=checkpoint,
         comm=case.comm,
         **plan.frames,
     )
@@ -91,9 +100,11 @@ def _open_source(case: Case, plan: Coarsening, outputs: Outputs) -> Simulation |
 
 def _source(case: Case, plan: Coarsening, outputs: Outputs, job: str) -> tuple[Simulation | Trajectory, int | None]:
     """The frames that [coarsen] is about, and for a simulation with stages how many steps of it."""
-    source, checkpoint = _open_source(case, plan, outputs), outputs.checkpoint
+    source, checkpoint = _open_source(case, plan, outputs.checkpoint), outputs.checkpoint
     if job == "coarsen":
         plan.choose_defaults(source)
+        if plan.refine and first_format(source) == 1:
+            plan.refine = read_refinement(plan.table, is_usual=True, usual="ibi")
     facts: dict[str, Any] = {"the command": job, "coarsen": plan.facts()}
     if isinstance(source, Trajectory) or not case.stages:
         checkpoint.facts = facts | {"units": case.units, "system": case.system.facts()}
@@ -143,36 +154,87 @@ def run_case(case: Case, options: Options) -> Simulation:
     return simulation
 
 
-def coarsen_case(case: Case, options: Options) -> CoarseGrained:
+def _claimed(case: Case, options: Options, results: list[Path]) -> Outputs:
+    """The outputs of one fine system, with the checkpoints of its model's runs."""
     plan, outputs = _plan_and_outputs(case, options, "coarsen")
-    temperature = plan.temperature or (None if case.stages or plan.trajectory else case.system.temperature)
-    if not (case.stages or plan.trajectory or plan.has_targets or (case.forces and temperature)):
+    if not (case.stages or plan.trajectory or plan.has_targets or (case.forces and _temperature(case, plan))):
         raise plan.table.error(
             "there is nothing to sample. Give a [[force]] and a temperature, add a [[stage]], or name a file as "
             "coarsen.trajectory."
         )
     outputs.checkpoint.at_end = True  # a stop in the run of the model needs the finished fit
     others = [outputs.checkpoint.beside(job) for job in JOBS]
-    results = case.comm.on_root(lambda: result_files(options.out))
     outputs.claim([*(path for each in others for path in (each.previous, each.path)), *results])
-    if "forces" not in plan.table.values:
-        log.info("chose force matching for the forces%s", ", and to refine them" * bool(plan.refine))
-    source, steps = _source(case, plan, outputs, "coarsen")
-    return coarse_grain(
+    return outputs
+
+
+def _temperature(case: Case, plan: Coarsening) -> float | None:
+    return plan.temperature or (None if case.stages or plan.trajectory else case.system.temperature)
+
+
+def _state(each: StateCase, source: Simulation | Trajectory, steps: int | None, targets: Any) -> State:
+    temperature, plan = _temperature(each.case, each.plan), each.plan
+    return State(
         source,
         plan.mapping,
-        plan.fit,
         steps=steps,
         every=plan.every,
         temperature=temperature,
-        refine=plan.refine,
-        dynamics=plan.dynamics,
-        check=plan.check,
-        seed=case.seed,
-        out=options.out,
-        overwrite=True,
-        targets=plan.targets,
+        name=each.name,
+        targets=targets,
+        is_predicted=each.is_predicted,
     )
+
+
+def _pipeline(case: Case, plan: Coarsening, states: list[State], out: Path) -> Pipeline:
+    return pipeline_for(states, plan.fit, plan.refine, plan.dynamics, plan.check, case.seed, out, (), plan.targets)
+
+
+def _coarsen_states(case: Case, plan: Coarsening, options: Options) -> CoarseGrained:
+    """Each state keeps its log and its checkpoints in a folder of its own."""
+    cases, results = read_states(case, plan), case.comm.on_root(lambda: result_files(options.out))
+    own_targets = {each.name: getattr(each.plan.fit, "targets", None) for each in cases}
+    has_files = any(own_targets[each.name] for each in cases if not each.is_predicted and each.plan is not plan)
+    if has_files and not isinstance(plan.fit, RelativeEntropy):
+        setting = '`coarsen.forces.method = "relative-entropy"`'
+        raise plan.table.error(f"a state has files of distributions in place of frames. Set {setting}.", "states")
+    outputs, early = list[Outputs](), list[State]()
+    for each in cases:
+        each.plan.fit, each.plan.refine, each.plan.dynamics, each.plan.check = (
+            plan.fit,
+            plan.refine,
+            plan.dynamics,
+            plan.check,
+        )
+        outputs.append(
+            _claimed(
+                each.case, replace(options, out=options.out / "states" / each.name), results if not outputs else []
+            )
+        )
+        source = _open_source(each.case, each.plan, None)
+        each.plan.choose_defaults(source)
+        early.append(
+            _state(each, source, each.case.stages[-1].steps if each.case.stages else None, own_targets[each.name])
+        )
+    with plan.table.blamed("states"):
+        _pipeline(case, plan, early, options.out).rehearse(early)
+    states = []
+    for each, own in zip(cases, outputs, strict=True):
+        log.info("preparing the state %s", each.name)
+        states.append(_state(each, *_source(each.case, each.plan, own, "coarsen"), own_targets[each.name]))
+    return _pipeline(case, plan, states, options.out).run(states)
+
+
+def coarsen_case(case: Case, options: Options) -> CoarseGrained:
+    plan = _plan_and_outputs(case, options, "coarsen")[0]
+    if "forces" not in plan.table.values:
+        log.info("chose force matching for the forces%s", ", and to refine them" * bool(plan.refine))
+    if plan.has_states:
+        return _coarsen_states(case, plan, options)
+    outputs = _claimed(case, options, case.comm.on_root(lambda: result_files(options.out)))
+    source, steps = _source(case, plan, outputs, "coarsen")
+    states = [_state(StateCase("fitted", case, plan, False), source, steps, None)]
+    return _pipeline(case, plan, states, options.out).run(states)
 
 
 def map_case(case: Case, options: Options) -> TrajectoryWriter:

@@ -63,6 +63,7 @@ class Stage:
             self.dt = positive("dt", table.get("dt", float, (model and model.dt) or REQUIRED))
             if model and not given:
                 self.thermostat = model.thermostat()
+        self.model = model.at(self.thermostat.temperature) if model and given and self.thermostat else model
         if model and model.has_dynamics and given:
             log.warning("%s has a %s of its own, so its dynamics is not the model's", table.name(), self._key)
         self.barostat = table.section("barostat").build(Barostat) if "barostat" in table.values else None

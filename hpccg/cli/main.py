@@ -99,6 +99,7 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--to", choices=["lammps"], required=True, help="the program")
     sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
     sub.add_argument("--system", type=Path, metavar="FILE", help="the sites to run, in place of the model's own")
+    sub.add_argument("--temperature", type=float, metavar="T", help="to run at, in place of the model's own")
     sub.add_argument(
         "--plugin", type=Path, action="append", default=[], metavar="FILE", help="a Python file that defines its terms"
     )

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from hpccg.case.case import Case
 from hpccg.case.plugins import import_plugin
-from hpccg.errors import InputError
+from hpccg.errors import InputError, positive
 from hpccg.interop.lammps.export import write_export
 from hpccg.io.formats.reading import read
 from hpccg.model.files import model_files
@@ -26,12 +26,25 @@ def _model_and_sites(source: Path) -> tuple[Model, System | None, int]:
     return case.model, case.system.make(case.forces), case.seed
 
 
-def export(source: Path, to: str, out: Path, system: Path | None, plugin: list[Path], overwrite: bool) -> None:
+def export(
+    source: Path,
+    to: str,
+    out: Path,
+    system: Path | None,
+    plugin: list[Path],
+    overwrite: bool,
+    temperature: float | None = None,
+) -> None:
     """Write a saved model as a folder that another program runs."""
     comm = world()
     for path in plugin:
         import_plugin(path, comm)
     model, sites, seed = _model_and_sites(source)
+    if temperature is not None:
+        model = model.at(positive("--temperature", temperature))
+        if sites:
+            sites = sites.copy()
+            sites.draw_velocities(temperature, seed)
     if system:
         given = read(system, units=model.units, comm=comm)
         given.set_dimensions(model.sites.box.dimensions if model.sites else given.box.dimensions)
@@ -49,6 +62,8 @@ def export(source: Path, to: str, out: Path, system: Path | None, plugin: list[P
             raise InputError(f"{files[0]} is there already. Replace it with --overwrite, or choose another --out.")
 
     comm.on_root(claim)
+    for warning in model.beyond_its_states(sites):
+        log.warning("%s", warning)
     for what in write_export(model, sites, out, seed):
         log.warning("in.lammps leaves out %s", what)
     print(f"Run it in {out.resolve()} with: lmp -in in.lammps")

@@ -61,7 +61,8 @@ def _target_rows(finding: Finding, is_run: bool) -> list[str]:
 def _targets_table(outcome: Outcome, is_named: bool) -> str:
     head = "<tr>" + "".join(f"<th>{heading}</th>" for heading in HEADINGS) + "</tr>"
     rows = [row for each in outcome.findings.values() for row in _target_rows(each, bool(outcome.trial))]
-    title = f"<h2>State {_text(outcome.state.name)}: {outcome.verdict}</h2>\n" if is_named else ""
+    role = "which the fit never saw" if outcome.state.is_predicted else "which was fitted"
+    title = f"<h2>State {_text(outcome.state.name)}, {role}: {outcome.verdict}</h2>\n" if is_named else ""
     return title + '<div class="wide"><table class="targets">\n' + "\n".join([head, *rows]) + "\n</table></div>"
 
 

@@ -7,14 +7,17 @@ from typing import Any
 
 from hpccg.coarsen.rehearsal import rehearse, require_distinct
 from hpccg.coarsen.report import Report, write_report
+from hpccg.coarsen.several import Prediction, require_alike, require_joint
 from hpccg.coarsen.verdict import Judge
 from hpccg.dynamics.thermostats import Thermostat
 from hpccg.errors import InputError
+from hpccg.fit.entropy.fitter import RelativeEntropy
 from hpccg.fit.fitter import Fitter
 from hpccg.fit.friction.fitter import FrictionFitter
 from hpccg.fit.friction.settings import Dynamics
 from hpccg.fit.given import GivenModel
 from hpccg.fit.runner import Check, Runner
+from hpccg.fit.structure.base import EXACT
 from hpccg.fit.structure.boltzmann import BoltzmannInversion
 from hpccg.fit.structure.force_matching import ForceMatching
 from hpccg.fit.structure.refinement import Refinement
@@ -23,6 +26,7 @@ from hpccg.io.files import PathLike, refuse_to_overwrite
 from hpccg.mapping.base import Mapping
 from hpccg.model.files import model_files
 from hpccg.model.model import Model
+from hpccg.model.time_step import time_step_limits
 from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
 from hpccg.states.migration import migrate
@@ -70,21 +74,38 @@ class Pipeline:
         self._targets = [*(kind() for kind in USUAL), *targets]
         require_distinct([target.name for target in self._targets], "target")
 
-    def run(self, states: Sequence[State]) -> CoarseGrained:
+    def rehearse(self, states: Sequence[State]) -> list[str]:
+        """Raise what can be foreseen before any long run. Returns the warnings."""
         require_distinct([state.name for state in states], "state")
-        warnings = [each for state in states for each in rehearse(state, self._fitters, self._check, self._folder)]
+        if len(states) > 1:
+            require_alike(states)
+        warnings = []
+        for state in states:
+            warnings += rehearse(state, self._fitters_of(state), self._check, self._folder)
+            state.keeps_charges = states[0].keeps_charges
+        return warnings
+
+    def _fitters_of(self, state: State) -> Sequence[Fitter]:
+        return [Prediction(self._fitters[0])] if state.is_predicted else self._fitters
+
+    def run(self, states: Sequence[State]) -> CoarseGrained:
+        """The fitted states come first."""
+        warnings = self.rehearse(states)
         said = self._say(warnings, [])
         for state in states:
             self._measure(state)
             said = self._say(steadiness_of(state, self._targets).warnings, said)
-        runner = Runner(self._check, self._seed)
-        model = self._fit(states, runner)
-        judge = Judge(self._targets, self._fitters, self._check)
-        outcomes = [
-            judge.outcome(each, runner.measured_trial(model, each) if self._check.steps else None) for each in states
-        ]
+        runner, fitted = Runner(self._check, self._seed), [state for state in states if not state.is_predicted]
+        model = self._fit(fitted, runner)
+        warnings += _slow_terms(model, fitted, self._check)
+        judge, outcomes = Judge(self._targets, self._fitters, self._check), []
+        for state in states:
+            if state.is_predicted:
+                beyond = model.at(state.temperature).beyond_its_states(state.sites)
+                warnings += [f"in the state {state.name}, {each}" for each in beyond]
+            outcomes.append(judge.outcome(state, runner.measured_trial(model, state) if self._check.steps else None))
         report = Report(model, self._fitters, self._targets, outcomes, runner, warnings)
-        self._say(report.warnings(), said + model.warnings)
+        self._say(report.warnings(), said)
         assert model.sites and model.dt
         written = write_report(self._folder, report, model.sites.comm)
         return CoarseGrained(model, model.sites, written, model.thermostat(), model.dt)
@@ -96,17 +117,17 @@ class Pipeline:
         return said + warnings
 
     def _measure(self, state: State) -> None:
-        check, first = self._check, self._fitters[0]
-        migrate(state.source, type(first).__name__)
+        check, fitters = self._check, self._fitters_of(state)
+        migrate(state.source, type(fitters[0]).__name__)
         state.plan()
         sites = state.mapping.outline(state.first_frame())
         state.scope.reach = state.source.remember("range of the RDFs", lambda: check.cutoff or self._reach(sites))
         state.plan_targets(self._targets, sites)
-        for fitter in self._fitters:
+        for fitter in fitters:
             fitter.watch(state)
-        held_out = check.held_out
+        held_out = 0.0 if state.is_predicted else check.held_out
         if held_out is None:
-            held_out = HELD_OUT if any(fitter.tunes_by_runs for fitter in self._fitters) else 0.0
+            held_out = HELD_OUT if any(fitter.tunes_by_runs for fitter in fitters) else 0.0
         state.sample(held_out if check.steps else 0.0, check.held_out is not None, self._seed)
 
     def _reach(self, sites: System) -> float:
@@ -116,7 +137,8 @@ class Pipeline:
     def _fit(self, states: Sequence[State], runner: Runner) -> Model:
         """The model is saved after each fitter, so that a run that fails leaves one to look at."""
         first, model, saved = states[0], Model(), None
-        model.units, model.temperature = first.sites.units.name, first.temperature
+        temperatures = [state.temperature for state in states]
+        model.units, model.temperature = first.sites.units.name, (min(temperatures) + max(temperatures)) / 2
         model.mapping, model.states = first.mapping.settings(), [state.point() for state in states]
         for fitter in self._fitters:
             better = fitter.fit(model, states, runner)
@@ -138,13 +160,30 @@ class Pipeline:
         return saved
 
 
+def _slow_terms(model: Model, states: Sequence[State], check: Check) -> list[str]:
+    """A model that needs a shorter step than its atoms has a term that is stiffer than anything which it stands for."""
+    state = states[0]
+    fine_dt = getattr(state.source, "dt", None)
+    if check.dt or not fine_dt or not state.sites.has_masses() or model.explained > EXACT:
+        return []
+    limits = time_step_limits(model, state.sites, state.temperature)
+    name = min(limits, key=limits.__getitem__)
+    if limits[name] >= fine_dt or (model.dt or 0.0) >= fine_dt:
+        return []
+    return [
+        f"the model's time step, {model.dt:g}, is shorter than the fine system's, {fine_dt:g}, because of the "
+        f"{name.removeprefix('the ')}. If that term is poorly sampled, sample for longer, or widen "
+        " `coarsen.forces.spacing`."
+    ]
+
+
 def usual_fitters(
-    forces: Fitter | Model | None, refine: Refinement | None, dynamics: Dynamics, check: Check
+    forces: Fitter | Model | None, refine: Refinement | RelativeEntropy | None, dynamics: Dynamics, check: Check
 ) -> list[Fitter]:
     """The fitter of the forces, any refinement of them, and the fitter of the friction."""
     first = GivenModel(forces) if isinstance(forces, Model) else forces or ForceMatching()
-    if refine and isinstance(first, BoltzmannInversion):
-        raise InputError("`coarsen.refine` corrects forces that were matched, and an inversion needs none. Remove it.")
+    if refine and isinstance(first, BoltzmannInversion | RelativeEntropy):
+        raise InputError("`coarsen.refine` corrects forces that were matched, and this fit needs none. Remove it.")
     if refine:
         refine.guide = first
     return [first, *filter(None, [refine]), FrictionFitter(dynamics, first, is_run=check.steps > 0)]
@@ -155,6 +194,27 @@ def needs_frames(forces: Fitter | Model | None, dynamics: Dynamics) -> bool:
     return not getattr(forces, "targets", None) or dynamics.method not in ("none", "auto")
 
 
+def pipeline_for(
+    states: Sequence[State],
+    forces: Fitter | Model | None,
+    refine: Refinement | RelativeEntropy | None,
+    dynamics: Dynamics,
+    check: Check,
+    seed: int,
+    folder: Path,
+    fitters: Sequence[Fitter] = (),
+    targets: Sequence[Target] = (),
+) -> Pipeline:
+    """With the arguments of `coarse_grain`. It tells each state whether it is to be sampled."""
+    for state in states:
+        is_needed = needs_frames(forces, dynamics) and not state.targets
+        state.is_sampled = bool(state.steps) or not state.is_live or is_needed
+    *structural, friction = usual_fitters(forces, refine, dynamics, check)
+    if sum(not state.is_predicted for state in states) > 1:
+        require_joint([*structural, *fitters], dynamics)
+    return Pipeline([*structural, *fitters, friction], targets, check, seed, folder)
+
+
 def coarse_grain(
     source: Simulation | Trajectory,
     mapping: Mapping,
@@ -163,7 +223,7 @@ def coarse_grain(
     steps: int | None = None,
     every: int | None = None,
     temperature: float | None = None,
-    refine: Refinement | None = None,
+    refine: Refinement | RelativeEntropy | None = None,
     dynamics: Dynamics | None = None,
     check: Check | None = None,
     seed: int = 1,
@@ -171,6 +231,7 @@ def coarse_grain(
     overwrite: bool = False,
     fitters: Sequence[Fitter] = (),
     targets: Sequence[Target] = (),
+    states: Sequence[State] = (),
 ) -> CoarseGrained:
     """Fit a model of the sites, run it, and write `model/`, `report.html` and `report.json` into `out`. Collective.
 
@@ -192,11 +253,11 @@ def coarse_grain(
         overwrite: replace earlier results in `out`. A restart does so anyway.
         fitters: further fitters, which act on the forces before the friction is fitted.
         targets: further targets, which count towards the verdict.
+        states: further states, which the same model is fitted to or only judged on. The source is the first.
     """
     folder, checkpoint, dynamics, check = Path(out), source.checkpoint, dynamics or Dynamics(), check or Check()
     if not overwrite and not (checkpoint and checkpoint.restart):
         source.comm.on_root(lambda: list(map(refuse_to_overwrite, result_files(folder))))
     state = State(source, mapping, steps=steps, every=every, temperature=temperature)
-    state.is_sampled = bool(steps) or not state.is_live or needs_frames(forces, dynamics)
-    *structural, friction = usual_fitters(forces, refine, dynamics, check)
-    return Pipeline([*structural, *fitters, friction], targets, check, seed, folder).run([state])
+    ordered = sorted([state, *states], key=lambda each: each.is_predicted)
+    return pipeline_for(ordered, forces, refine, dynamics, check, seed, folder, fitters, targets).run(ordered)

@@ -95,6 +95,7 @@ class Report:
             "met": outcome.verdict == "met",
             "targets": {name: _target_entry(each) for name, each in findings.items() if outcome.trial},
             "fine_run": {key: value for key, value in asdict(outcome.steadiness).items() if key != "warnings"},
+            "predicted": state.is_predicted,
             "temperature": state.temperature,
             "site_temperature": state.fitted.conditions.temperature,
             "particles": state.source.system.size if state.is_sampled else state.first_frame().size,
@@ -173,7 +174,7 @@ class Report:
             rows["Samples"] += f", {entries['every']} steps apart"
         for each in (*(account.rows for account in self._accounts), *(term.rows(units) for term in self.model.parts)):
             rows |= each
-        settings = [(*SETTINGS[name], value) for name, value in entries["settings"].items()]
+        settings = [(*SETTINGS[name], value) for name, value in entries["settings"].items() if value]
         rows["Settings"] = ", ".join(
             f"{word} {value:g} {getattr(units, unit, '')}".strip() for word, unit, value in settings
         )

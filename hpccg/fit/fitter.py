@@ -69,5 +69,8 @@ class Fitter:
 
 def only_state(states: Sequence[State], method: str) -> State:
     if len(states) > 1:
-        raise InputError(f"{method} fits one state, and not {len(states)}. Use force matching.")
+        raise InputError(
+            f"{method} fits one state, and not {len(states)}. Use force matching, or "
+            '`coarsen.forces.method = "relative-entropy"`.'
+        )
     return states[0]

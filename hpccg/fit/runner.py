@@ -14,10 +14,20 @@ from hpccg.model.time_step import safe_time_step
 from hpccg.simulation import Simulation
 from hpccg.states.migration import migrate
 from hpccg.states.state import START, State
+from hpccg.system.system import System
 from hpccg.targets.motion import MotionPlan
 from hpccg.targets.stretch import Stretch, stride_for
 
-JOBS = ("check", "ibi", "memory", "final", START)  # the checkpoints beside the fine system's
+JOBS = (
+    "check",
+    "ibi",
+    "memory",
+    "final",
+    "entropy",
+    "accepted",
+    "accepted2",
+    START,
+)  # the checkpoints beside the fine system's
 DISCARDED = 0.2  # of a run, while the sites forget the fine system
 STEPS_PER_SAMPLE = 20
 MOST_FRAMES = 8000
@@ -125,21 +135,33 @@ class Runner:
 
     def time_step(self, model: Model, states: list[State]) -> float:
         """The one that was asked for, or that the model was fitted with, or else a safe one for all the states."""
-        return self.check.dt or model.dt or min(safe_time_step(model, each.sites, each.temperature) for each in states)
+        return (
+            self.check.dt
+            or model.dt
+            or min(safe_time_step(model.at(each.temperature), each.sites, each.temperature) for each in states)
+        )
 
-    def start(self, model: Model, state: State, job: str, facts: dict[str, Any]) -> Simulation:
-        """A run from the state's sites. Its checkpoint goes on only if it has the same `facts`."""
+    def start(
+        self,
+        model: Model,
+        state: State,
+        job: str,
+        facts: dict[str, Any],
+        sites: System | None = None,
+        seed: int | None = None,
+    ) -> Simulation:
+        """A run from these sites, or the state's. Its checkpoint goes on only if it has the same `facts`."""
         checkpoint = state.checkpoint_for(job)
         if checkpoint:
             checkpoint.facts = facts
             checkpoint.discard_if_other(state.sites.comm)  # the fit may have gone on since
         simulation = Simulation(
-            state.sites.copy,
+            (sites or state.sites).copy,
             model.forces(),
             dt=model.dt,
             thermostat=model.thermostat(),
             constraints=model.constraints(),
-            seed=self.seed,
+            seed=self.seed if seed is None else seed,
             checkpoint=checkpoint,
             comm=state.sites.comm,
         )
@@ -170,6 +192,7 @@ class Runner:
         self._kept.append(trial)
 
     def measured_trial(self, model: Model, state: State) -> Trial:
+        model = model.at(state.temperature)
         for trial in self._kept:
             if trial.model.parts == model.parts and trial.state is state:
                 return trial

@@ -49,6 +49,10 @@ class KnownForces:
         forces = self.forces_in(copy)
         return in_order_of(frame, copy, forces)
 
+    def energy_of(self, frame: System) -> float:
+        """The frame is not changed. Collective."""
+        return sum(self.on(frame.copy(["charge", "molecule", *frame.term_types])).measure()[0].values())
+
 
 def in_order_of(frame: System, other: System, values: NDArray) -> NDArray:
     """The `values` of the other system's particles, for the same particles of this frame. Collective."""

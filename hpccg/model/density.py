@@ -73,6 +73,18 @@ class DensityTerm(Term):
         scale = 12 * lucy_norm(cutoff, frame.box.dimensions) / cutoff**2
         return in_order_of(frame, lists.system, scale * columns[: particles.count])
 
+    def energies(self, frame: System) -> NDArray:
+        lists = self._surroundings.find(frame)
+        kinds, count = lists.system.particles["type"], len(frame.types)
+        density = local_densities(lists, self._cutoff)[: len(kinds)]
+        sums = [np.bincount(kinds, density ** (power + 1) / (power + 1), count) for power in self._powers]
+        return frame.comm.sum(np.array(sums, float)).T.ravel()
+
+    def values_in(self, fitted: Term | None, types: Sequence[str]) -> NDArray:
+        force = getattr(fitted, "force", None)
+        slopes = force.slopes(list(types)) if force else np.zeros((len(POWERS), len(types)))
+        return slopes[list(self._powers)].T.ravel()
+
     def unused(self) -> Self:
         return self.to_fit(self.options())
 

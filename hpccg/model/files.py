@@ -25,7 +25,7 @@ from hpccg.parallel.comm import Comm
 F = TypeVar("F", bound=Force)
 
 LONGEST_NAME = 60  # of a type within a file's name, since file systems allow 255 bytes for the whole
-TABLE_PREFIXES = ("pair", "bond", "angle", "dihedral", "improper", "known", "friction", "summed")
+TABLE_PREFIXES = ("pair", "bond", "angle", "dihedral", "improper", "known", "friction", "summed", "entropy")
 PATTERNS = (
     *("model.toml", "case.toml", "system.data", "kernel-*.toml", "errors/*.txt"),
     *(f"{prefix}-*.table" for prefix in TABLE_PREFIXES),

@@ -5,6 +5,7 @@ from typing import Any, Self
 from hpccg.dynamics.gle import GLE
 from hpccg.dynamics.thermostats import Langevin
 from hpccg.forces.base import Force
+from hpccg.forces.facts import arguments_of
 from hpccg.forces.memory import MemoryKernel
 from hpccg.io.section import Section
 from hpccg.io.tables.kernel_file import read_kernel
@@ -25,6 +26,11 @@ class PairFrictionTerm(Term):
 
     def forces(self) -> list[Force]:
         return list(self.friction)
+
+    def at(self, temperature: float) -> "PairFrictionTerm":
+        return PairFrictionTerm(
+            [type(each)(**arguments_of(each) | {"temperature": temperature}) for each in self.friction]
+        )
 
     def save(self, writer: ModelWriter) -> dict[str, Any]:
         return {"force": [writer.force(force) for force in self.friction]}

@@ -7,12 +7,13 @@ from typing import Any, Generic, Self, TypeVar
 
 from hpccg.dynamics.constraints import Constraints
 from hpccg.dynamics.thermostats import Langevin, Thermostat
-from hpccg.errors import InputError
+from hpccg.errors import InputError, positive
 from hpccg.forces.base import Force, fingerprint
 from hpccg.forces.density import LocalDensity
 from hpccg.io.checkpoint.checkpoint import Checkpoint
 from hpccg.io.files import PathLike
 from hpccg.model.density import DensityTerm
+from hpccg.model.entropy import EntropyTerm
 from hpccg.model.friction import PairFrictionTerm
 from hpccg.model.known import KnownTerm, RigidTerm
 from hpccg.model.sites import adopt_sites
@@ -20,12 +21,14 @@ from hpccg.model.tables import BondedTables, FittedTable, PairTables
 from hpccg.model.term import Term
 from hpccg.model.three_body import ThreeBodyTerm
 from hpccg.parallel.launch import as_comm
+from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
 from hpccg.system.system import System
 
 T = TypeVar("T")
 
 STEPS_PER_TAU = 200  # of the thermostat that samples a model with no fitted dynamics
+TEMPERATURE_SLACK, DENSITY_SLACK = 0.01, 0.03  # shares by which a run may lie outside the fitted states unremarked
 
 
 @dataclass(frozen=True)
@@ -136,6 +139,53 @@ class Model:
         model._parts, model.warnings = self._parts | {term.kind: term for term in terms}, list(self.warnings)
         return model
 
+    def with_table(self, family: str, name: Any, table: FittedTable) -> Self:
+        """A copy with this table for a bonded term, which does not change with the temperature."""
+        bonded = BondedTables(self.terms | {family: self.terms.get(family, {}) | {name: table}})
+        entropy = self._entropy()
+        return self.with_parts(
+            bonded, EntropyTerm({key: each for key, each in entropy.tables.items() if key != (family, name)})
+        )
+
+    def _entropy(self) -> EntropyTerm:
+        term = self._parts.get(EntropyTerm.kind)
+        return term if isinstance(term, EntropyTerm) else EntropyTerm({})
+
+    def at(self, temperature: float) -> Self:
+        """The model at another temperature. Its tables change only if it was fitted at several."""
+        if temperature == self.temperature:
+            return self
+        change, entropy = positive("temperature", temperature) - (self.temperature or temperature), self._entropy()
+        families: dict[str, dict[Any, FittedTable]] = {"pairs": self.pairs, **self.terms}
+        warmed = {
+            family: {name: entropy.warmed(family, name, table, change) for name, table in tables.items()}
+            for family, tables in families.items()
+        }
+        others = [term.at(temperature) for term in self.parts]
+        model = self.with_parts(*others, PairTables(warmed.pop("pairs")), BondedTables(warmed))
+        model.temperature = temperature
+        return model
+
+    def beyond_its_states(self, system: System) -> list[str]:
+        """Warnings for a run of this system that lies outside the range of the fitted states. Collective."""
+        if not self.states:
+            return []
+        densities = dict(zip(system.types, (system.type_counts() / system.box.volume).tolist(), strict=True))
+        total = max(sum(state.densities.values()) for state in self.states)
+        ranges = [("temperature", self.temperature, [state.temperature for state in self.states], 0.0)]
+        for name, density in densities.items():
+            fitted = [state.densities.get(name, 0.0) for state in self.states]
+            ranges.append((f"density of the sites {name}", density, fitted, DENSITY_SLACK * total))
+        found = []
+        for what, value, fitted, slack in ranges:
+            low, high, slack = min(fitted), max(fitted), slack or TEMPERATURE_SLACK * max(fitted)
+            if value is not None and not low - slack <= value <= high + slack:
+                known = f"at {low:.4g}" if f"{low:.4g}" == f"{high:.4g}" else f"from {low:.4g} to {high:.4g}"
+                found.append(
+                    f"the {what} is {value:.4g}, but the model was fitted {known}, and may not hold outside that"
+                )
+        return found
+
     def fingerprint(self) -> int:
         terms = [table for tables in self.terms.values() for table in tables.values()]
         return fingerprint(*(table.force for table in (*self.pairs.values(), *terms)))
@@ -176,6 +226,8 @@ class Model:
     ) -> Simulation:
         """A run of the model on a copy of its own sites, or of any system with its site types. Collective."""
         start = system or self.sites
+        for warning in self.beyond_its_states(start) if start else ():
+            log.warning("%s", warning)
         if start is None:
             raise InputError("the model has no sites of its own. Give it a system to run on.")
         return Simulation(

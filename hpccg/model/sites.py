@@ -99,3 +99,14 @@ def _adopt_terms(system: System, own: System, family: str) -> None:
         chosen[code, kind] = matching[0]
     kinds = np.array([chosen[code, kind] for code, kind in keys.tolist()], np.int64)[which.ravel()]
     system.set_terms(family, names, np.column_stack([kinds, rows[:, 1:]]))
+
+
+def term_sequences(sites: System) -> dict[str, dict[str, list[str]]]:
+    """For each family and each type of its terms, the sequences of site types that it joins. Collective."""
+    found: dict[str, dict[str, list[str]]] = {}
+    for family, names in sites.term_types.items():
+        for code, kinds in sorted(_types_by_sequence(sites, family).items()):
+            for kind in sorted(kinds):
+                sequence = "-".join(sequence_of(code, sites.types, ATOMS_IN_TERM[family]))
+                found.setdefault(family, {}).setdefault(names[kind], []).append(sequence)
+    return found

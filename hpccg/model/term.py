@@ -62,6 +62,18 @@ class Term:
         """The force on each site for a unit value of each unknown, with the shape (sites, 3, unknowns). Collective."""
         raise NotImplementedError
 
+    def energies(self, frame: System) -> NDArray:
+        """The energy of the frame for a unit value of each unknown. Collective."""
+        raise NotImplementedError
+
+    def values_in(self, fitted: "Term | None", types: Sequence[str]) -> NDArray:
+        """The values that its unknowns have in a term which `fitted` gave. With none they are 0."""
+        raise NotImplementedError
+
+    def at(self, temperature: float) -> "Term":
+        """Itself at another temperature."""
+        return self
+
     def unused(self) -> Self:
         """A copy that has kept nothing of the frames that `columns` was given, for the frames of another system."""
         return copy.copy(self)
@@ -119,12 +131,22 @@ class LinearTerm(Term):
     def forces(self) -> list[Force]:
         return [self.force(self.coefficients)] if self.coefficients else []
 
-    def columns(self, frame: System) -> NDArray:
-        names = self.unknowns(frame.types)
+    def _units(self, types: Sequence[str]) -> list[KnownForces]:
+        """The force with a unit value of each unknown."""
+        names = self.unknowns(types)
         for name in names:
             if name not in self._unit_forces:
                 self._unit_forces[name] = KnownForces([self.force(dict.fromkeys(names, 0.0) | {name: 1.0})])
-        return np.stack([self._unit_forces[name].forces_on(frame) for name in names], axis=2)
+        return [self._unit_forces[name] for name in names]
+
+    def columns(self, frame: System) -> NDArray:
+        return np.stack([each.forces_on(frame) for each in self._units(frame.types)], axis=2)
+
+    def energies(self, frame: System) -> NDArray:
+        return np.array([each.energy_of(frame) for each in self._units(frame.types)])
+
+    def values_in(self, fitted: Term | None, types: Sequence[str]) -> NDArray:
+        return np.array([getattr(fitted, "coefficients", {}).get(name, 0.0) for name in self.unknowns(types)])
 
     def unused(self) -> Self:
         term = copy.copy(self)

@@ -52,11 +52,21 @@ class ThreeBodyTerm(Term):
     def unknowns(self, types: Sequence[str]) -> list[str]:
         return list(types)
 
-    def columns(self, frame: System) -> NDArray:
-        for name in frame.types:
+    def _units(self, types: Sequence[str]) -> list[KnownForces]:
+        for name in types:
             if name not in self._unit_forces:
                 self._unit_forces[name] = KnownForces([ThreeBody({name: self.shape | {"strength": 1.0}})])
-        return np.stack([self._unit_forces[name].forces_on(frame) for name in frame.types], axis=2)
+        return [self._unit_forces[name] for name in types]
+
+    def columns(self, frame: System) -> NDArray:
+        return np.stack([each.forces_on(frame) for each in self._units(frame.types)], axis=2)
+
+    def energies(self, frame: System) -> NDArray:
+        return np.array([each.energy_of(frame) for each in self._units(frame.types)])
+
+    def values_in(self, fitted: Term | None, types: Sequence[str]) -> NDArray:
+        entries = getattr(fitted, "coefficients", {})
+        return np.array([entries[name]["strength"] if name in entries else 0.0 for name in types])
 
     def unused(self) -> Self:
         return self.to_fit(self.shape)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping as Table
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -52,6 +53,8 @@ class State:
     Args:
         source, mapping, steps, every, temperature: as for `coarse_grain`.
         name: what the report calls it.
+        targets: files of distributions for it, as for `RelativeEntropy`.
+        is_predicted: whether the model is only judged on it, and not fitted to it.
 
     Attributes:
         sites: once it is sampled, the frame that the runs of a model start from, at the mean volume.
@@ -77,7 +80,10 @@ class State:
         every: int | None = None,
         temperature: float | None = None,
         name: str = "fitted",
+        targets: Table[str, Table[Any, Any]] | None = None,
+        is_predicted: bool = False,
     ) -> None:
+        self.targets, self.is_predicted = targets, is_predicted
         self.source, self.mapping, self.steps, self.name = source, mapping, steps, name
         self._asked_every, self.every, self.held_out = every, 1, 0.0
         if temperature is None and isinstance(source, Simulation):
@@ -196,10 +202,10 @@ class State:
         frames = source.chosen_frames()
         return frames[round(share * (len(frames) - 1))]
 
-    def _has_few_samples(self) -> bool:
+    def has_few_samples(self) -> bool:
         if isinstance(self.source, Trajectory):
             return self.every == 1 and len(self.source.chosen_frames()) < FEWEST_FRAMES
-        return 0 < (self.steps or 0) // self.every < FEWEST_FRAMES
+        return 0 < (self.steps or 0) // (self._asked_every or self.every) < FEWEST_FRAMES
 
     def sample(self, held_out: float, is_asked: bool, seed: int) -> None:
         """Run or read it once. A share that was not asked for is held out only if there are enough samples."""
@@ -218,7 +224,7 @@ class State:
                 )
             source.cost()
         if held_out:
-            is_kept = source.remember("held out", lambda: held_out if is_asked or not self._has_few_samples() else 0.0)
+            is_kept = source.remember("held out", lambda: held_out if is_asked or not self.has_few_samples() else 0.0)
             self.held_out = is_kept
             for each in sorted((each for each in self._fitting if each.share < 1), key=lambda each: each.share):
                 self._run_to(each.share * (1 - self.held_out))

@@ -34,6 +34,12 @@ def governed_families(sites: System) -> list[str]:
     return [family for family in sites.term_types if sites.count_terms(family)]
 
 
+def longest_bond(sites: System) -> float:
+    """Collective."""
+    lengths = np.linalg.norm(Surroundings(0.0, ["bonds"]).find(sites).bond_vectors(), axis=1)
+    return sites.comm.max(float(lengths.max(initial=0.0)))
+
+
 class UnbondedRDF(RDF):
     """With the `weights` of 1-2, 1-3 and 1-4 neighbours in place of the frames' own: those with 0 are not counted."""
 
@@ -246,8 +252,7 @@ class Bonds(_BondedDistributions):
     name, title, bins = "bonds", "bond distribution", 240
 
     def _span(self, sites: System) -> float:
-        lengths = np.linalg.norm(Surroundings(0.0, ["bonds"]).find(sites).bond_vectors(), axis=1)
-        return float(f"{2 * sites.comm.max(float(lengths.max(initial=0.0))):.2g}")
+        return float(f"{2 * longest_bond(sites):.2g}")
 
 
 class Angles(_BondedDistributions):

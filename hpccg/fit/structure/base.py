@@ -2,15 +2,19 @@
 
 import copy
 import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from hpccg.errors import positive
+from hpccg.errors import InputError, positive
 from hpccg.fit.fitter import Fitter
 from hpccg.forces.table import Table
+from hpccg.model.density import DensityTerm
 from hpccg.model.model import Model
 from hpccg.model.tables import BondedTables, PairTables, as_fitted
+from hpccg.model.term import Term
+from hpccg.model.three_body import ThreeBodyTerm
 from hpccg.observe.base import Accumulator
 from hpccg.parallel.messages import log
 from hpccg.states.state import State
@@ -18,6 +22,7 @@ from hpccg.system.system import System
 from hpccg.targets.distributions import governed_families
 
 STRUCTURAL = ("rdf", "bonds", "angles", "dihedrals", "impropers", "chain_size", "profile")
+EXACT = 0.999  # the share of the force that a fit explains, above which there is nothing to refine
 FORCE_LEFT = 1.0  # at the cutoff, in kT over the cutoff
 
 
@@ -26,11 +31,25 @@ def fitted_terms(frame: System) -> dict[str, list[str]]:
     return {family: frame.term_types[family] for family in governed_families(frame)}
 
 
+def many_body_terms(
+    three_body: Mapping[str, float] | None, local_density: Mapping[str, Any] | None, terms: Sequence[Term]
+) -> list[Term]:
+    """The terms beside the tables that these arguments of a fit ask for."""
+    found: list[Term] = [] if three_body is None else [ThreeBodyTerm.to_fit(three_body)]
+    if local_density is not None:
+        found.append(DensityTerm.to_fit(local_density))
+    kinds = [getattr(term, "kind", "") for term in (*found, *terms)]
+    if not all(isinstance(term, Term) for term in terms) or not all(kinds) or len(set(kinds)) < len(kinds):
+        raise InputError("terms must each be a LinearTerm, with a `kind` that no other has")
+    return [*found, *terms]
+
+
 class ForceFit(Accumulator, Fitter):
     """Takes frames of sites. Once it has one, `sums` holds the `frames` so far and the `term_types` that are fitted."""
 
     method: ClassVar[str]
     title: ClassVar[str]
+    linear: Sequence[Term] = ()  # the terms beside the tables that it fits
     _is_rehearsal = False
 
     def __init__(self, cutoff: float | None, spacing: float | None) -> None:
@@ -40,15 +59,19 @@ class ForceFit(Accumulator, Fitter):
     def _longest_cutoff(self, frame: System) -> float:
         return frame.box.half_width
 
-    def choose_grid(self, frame: System) -> float:
-        """Fill in the cutoff and spacing that were left out, raise what can be foreseen, and return the cutoff."""
+    def choose_cutoff(self, frame: System) -> float:
         if self.cutoff is None:
             self.cutoff = min(float(f"{2.5 * frame.spacing:.2g}"), self._longest_cutoff(frame))
             self._say("cutoff", self.cutoff)
-        if self.spacing is None:
-            self.spacing = self.cutoff / 50
-            self._say("spacing", self.spacing)
         return self.cutoff
+
+    def choose_grid(self, frame: System) -> float:
+        """Fill in the cutoff and spacing that were left out, raise what can be foreseen, and return the cutoff."""
+        cutoff = self.choose_cutoff(frame)
+        if self.spacing is None:
+            self.spacing = cutoff / 50
+            self._say("spacing", self.spacing)
+        return cutoff
 
     def _say(self, name: str, value: float) -> None:
         if not self._is_rehearsal:
@@ -74,7 +97,9 @@ class ForceFit(Accumulator, Fitter):
             family: {name: flat(spans.get(family, 360.0)) for name in names}
             for family, names in fitted_terms(sites).items()
         }
-        return model.with_parts(PairTables(pairs), BondedTables(bonded))
+        zeros = [np.zeros(len(term.unknowns(sites.types))) for term in self.linear]
+        linear = [term.fitted(sites.types, each, each) for term, each in zip(self.linear, zeros, strict=True)]
+        return model.with_parts(PairTables(pairs), BondedTables(bonded), *linear)
 
     def watch(self, state: State) -> None:
         if state.is_sampled:
@@ -90,7 +115,8 @@ class ForceFit(Accumulator, Fitter):
         return {"frames": self.sums.get("frames", 0), "fit": own, "settings": grid}
 
     def grid_words(self, length: str) -> str:
-        return f"{self.spacing:g} {length} apart, to {self.cutoff:g} {length}"
+        apart = f"{self.spacing:g} {length} apart" if self.spacing else "that widen with the distance"
+        return f"{apart}, to {self.cutoff:g} {length}"
 
 
 def advice_to_refine(target: str, is_refinable: bool) -> str:

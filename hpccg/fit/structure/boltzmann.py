@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from hpccg.errors import InputError, finite, not_negative, one_of, positive, suggest, whole
+from hpccg.errors import InputError, finite, not_negative, one_of, positive, whole
 from hpccg.fit.fitter import Account, only_state
 from hpccg.fit.runner import Runner
 from hpccg.fit.structure.base import STRUCTURAL, ForceFit, fitted_terms
 from hpccg.fit.structure.distributions import Histograms
+from hpccg.fit.structure.given_targets import checked_targets, given_distributions, reach_of_targets
 from hpccg.fit.structure.inversion import Inversion
 from hpccg.fit.structure.inverted import Inverted
-from hpccg.forces.base import by_type_pair, fingerprint, key_text
+from hpccg.forces.base import fingerprint, key_text
 from hpccg.model.model import Model
-from hpccg.observe.surroundings import Surroundings
 from hpccg.states.state import State
 from hpccg.system.system import System
-from hpccg.system.topology import ATOMS_IN_TERM
+from hpccg.targets.distributions import longest_bond
 from hpccg.targets.given import Distribution, Key
 from hpccg.targets.stretch import Stretch
 
@@ -70,9 +70,7 @@ class BoltzmannInversion(ForceFit):
         self.update = one_of("update", update, ("hnc", "plain"))
         self.damping = None if damping is None else positive("damping", damping)
         self.pressure = pressure if isinstance(pressure, bool) else finite("pressure", pressure)
-        self.targets = {family: dict(entries) for family, entries in (targets or {}).items()}
-        for family in self.targets.keys() - (families := ["pairs", *ATOMS_IN_TERM]):
-            raise InputError(f"targets has the unknown key {family!r}. {suggest(family, families)}")
+        self.targets = checked_targets(targets)
         if self.spacing is None and self.targets.get("pairs"):
             self.spacing = max(float(f"{np.median(np.diff(x)):.6g}") for x, _ in self.targets["pairs"].values())
         self._asked = {"method": self.method, "cutoff": cutoff, "spacing": spacing}
@@ -96,8 +94,7 @@ class BoltzmannInversion(ForceFit):
         )
 
     def _longest_cutoff(self, frame: System) -> float:
-        ends = [float(np.max(x)) for x, _ in self.targets.get("pairs", {}).values()]
-        return min(0.95 * frame.box.half_width - (self.spacing or 0.0), *ends, math.inf)
+        return min(0.95 * frame.box.half_width - (self.spacing or 0.0), reach_of_targets(self.targets))
 
     def choose_grid(self, frame: System) -> float:
         if "half_bond" in frame.particles:
@@ -126,8 +123,7 @@ class BoltzmannInversion(ForceFit):
         cutoff, families, longest = self.choose_grid(sites), list(fitted_terms(sites)), None
         assert self.spacing
         if "bonds" in families:
-            lengths = np.linalg.norm(Surroundings(0.0, ["bonds"]).find(sites).bond_vectors(), axis=1)
-            longest = float(f"{3 * sites.comm.max(float(lengths.max(initial=0.0))):.2g}")
+            longest = float(f"{3 * longest_bond(sites):.2g}")
         self._histograms = Histograms(cutoff, self.spacing, longest, families)
         return self.histograms(sites, label)
 
@@ -153,36 +149,7 @@ class BoltzmannInversion(ForceFit):
             self._histograms.restore(state)
 
     def _given(self, sites: System) -> dict[Key, Distribution]:
-        found: dict[Key, Distribution] = {}
-        for (a, b), entry in by_type_pair("ibi: targets.pairs", self.targets.get("pairs", {}), sites.types).items():
-            pair = sites.types[a], sites.types[b]
-            target = found["pairs", pair] = Distribution.through(
-                *entry, sites.box.dimensions, f"ibi: the target {'-'.join(pair)}"
-            )  # type: ignore[call-arg]
-            if np.max(entry[0]) < (self.cutoff or 0.0) * (1 - 1e-6) or not 0.5 < target.values[-1] < 2:
-                raise InputError(
-                    "ibi: "
-                    f"the target {'-'.join(pair)} must be an RDF that reaches the cutoff {self.cutoff:g} and nears 1, "
-                    f"but it ends at {np.max(entry[0]):g} with {target.values[-1]:.3g}. Check its `length_unit`."
-                )
-        for family in self.targets.keys() - {"pairs"}:
-            for name, entry in self.targets[family].items():
-                if str(name) not in (names := fitted_terms(sites).get(family, [])):
-                    raise InputError(
-                        f"ibi: targets.{family} names the type {name!r}, which the sites lack. {suggest(name, names)}"
-                    )
-                x, values = np.array(entry[0], float), np.array(entry[1], float)
-                if ATOMS_IN_TERM[family] == 4:
-                    x, first = np.unique(x % 360, return_index=True)
-                    values = values[first]
-                if family != "bonds" and x.max(initial=0.0) < 7:
-                    raise InputError(
-                        f'ibi: the target of {family[:-1]} {name} looks to be in radians. Set angle_unit = "radian".'
-                    )
-                found[family, str(name)] = Distribution.through(
-                    x, values, 1, f"ibi: the target of {family[:-1]} {name}"
-                ).normalised()
-        return found
+        return given_distributions(self.targets, sites, self.cutoff or 0.0, "ibi")
 
     def potentials(self, sites: System, kt: float) -> list[Inverted]:
         """The potentials of mean force, from which the iterations start. Collective."""

@@ -12,9 +12,19 @@ from hpccg.compiled.basis import Basis
 from hpccg.errors import InputError, SimulationError, not_negative, one_of, positive, whole
 from hpccg.fit.fitter import Account
 from hpccg.fit.runner import Runner
-from hpccg.fit.structure.base import ForceFit, advice_to_refine, cutoff_warnings, fitted_terms, is_refinable
+from hpccg.fit.structure.base import (
+    EXACT,
+    ForceFit,
+    advice_to_refine,
+    cutoff_warnings,
+    fitted_terms,
+    is_refinable,
+    many_body_terms,
+)
 from hpccg.fit.structure.design import LINEAR, Design, Spline
 from hpccg.fit.structure.solve import pooled, solve_terms
+from hpccg.fit.structure.support import flat_table, straight_dihedrals, straight_warning
+from hpccg.fit.structure.temperatures import across_temperatures
 from hpccg.forces.base import Force
 from hpccg.forces.facts import arguments_of
 from hpccg.forces.known import KnownForces
@@ -92,12 +102,9 @@ class ForceMatching(ForceFit):
             not_negative("smoothing", smoothing),
             list(subtract),
         )
-        triplets = None if three_body is None else ThreeBodyTerm.to_fit(three_body)
-        density = None if local_density is None else DensityTerm.to_fit(local_density)
-        self._linear: list[Term] = [*filter(None, (triplets, density)), *terms]
-        kinds = [getattr(term, "kind", "") for term in self._linear]
-        if not all(isinstance(term, Term) for term in terms) or not all(kinds) or len(set(kinds)) < len(kinds):
-            raise InputError("terms must each be a LinearTerm, with a `kind` that no other has")
+        self.linear = many_body_terms(three_body, local_density, terms)
+        triplets = next((term for term in self.linear if isinstance(term, ThreeBodyTerm)), None)
+        density = next((term for term in self.linear if isinstance(term, DensityTerm)), None)
         self.by_slice = one_of("slices", slices, ("averaged", "each")) == "each"
         self._known = KnownForces(self.subtract)
         self._leader: ForceMatching | None = None  # for a further state: the fit of the first, whose knots it takes
@@ -198,7 +205,7 @@ class ForceMatching(ForceFit):
             if family == "bonds":
                 bases = [Basis(low, spacing, BOND_INTERVALS, degree) for low, spacing in sums["bond_grids"]]
             parts += [(family, name, basis) for name, basis in zip(names, bases, strict=True)]
-        for term in self._linear:
+        for term in self.linear:
             parts += [(LINEAR, term.kind, Basis(0.0, 1.0, 1, 0))] * len(term.unknowns(sums["types"]))
         offsets = np.cumsum([0] + [basis.size for _, _, basis in parts]).tolist()
         self._terms = [Spline(*part, offset) for part, offset in zip(parts, offsets, strict=False)]
@@ -211,7 +218,7 @@ class ForceMatching(ForceFit):
 
     def _with_known_forces(self, frame: System) -> System:
         """A frame whose forces are what is left to fit, with the forces of the other terms' unknowns as a column."""
-        if not (self.subtract or self._linear):
+        if not (self.subtract or self.linear):
             return frame
         if beads_of(frame):
             return joined([self._with_known_forces(each) for each in slices_of(frame)], [LINEAR])
@@ -220,8 +227,8 @@ class ForceMatching(ForceFit):
         left.is_charge_reported = self.sums["frames"] > 0
         if self.subtract:
             left.particles["force"] -= self._known.forces_on(left)
-        if self._linear:
-            left.particles[LINEAR] = np.concatenate([term.columns(left) for term in self._linear], axis=2)
+        if self.linear:
+            left.particles[LINEAR] = np.concatenate([term.columns(left) for term in self.linear], axis=2)
         return left
 
     def observe(self, frame: System) -> None:
@@ -254,12 +261,33 @@ class ForceMatching(ForceFit):
         """The fitted model, as from `solve`, but with its warnings kept in it and not shown."""
         if not self.sums:
             raise SimulationError("force matching has seen no frames. Observe it in a run or a trajectory first.")
-        kt = positive("temperature", temperature) * units_named(self.sums["units"]).boltzmann
-        sums = pooled([fit.sums for fit in (self, *(self._followers or ())) if fit.sums])
-        model = solve_terms(self._terms, self._linear, sums, kt, self.smoothing)
+        return self._solution([self], positive("temperature", temperature))
+
+    def _solution(self, fits: "Sequence[ForceMatching]", temperature: float, fixed: Model | None = None) -> Model:
+        """From the sums of these fits. The terms beside the tables keep the coefficients of a `fixed` model."""
+        kt, sums = temperature * units_named(self.sums["units"]).boltzmann, pooled([fit.sums for fit in fits])
+        model = solve_terms(self._terms, self.linear, sums, kt, self.smoothing, fixed)
         model.known, model.rigid = self.subtract, self.sums["rigid"]
         model.units, model.temperature = self.sums["units"], temperature
         return model
+
+    def _joint_solution(self, states: Sequence[State], middle: float) -> Model:
+        """States at one temperature share their tables. Between temperatures each table is a straight line."""
+        fits, by_temperature = [self, *(self._followers or ())], dict[float, list[ForceMatching]]()
+        for fit, state in zip(fits, states, strict=True):
+            if not fit.sums:
+                raise SimulationError(
+                    f"force matching has seen no frames of the state {state.name}. Sample for longer."
+                )
+            by_temperature.setdefault(state.temperature, []).append(fit)
+        whole = self._solution(fits, middle)
+        if len(by_temperature) == 1:
+            return whole
+        models = [self._solution(each, temperature, whole) for temperature, each in by_temperature.items()]
+        weights = [sum(fit.sums["rows"] for fit in each) for each in by_temperature.values()]
+        return across_temperatures(models, weights, middle).with_parts(
+            *(each for each in whole.parts if each.kind in {term.kind for term in self.linear})
+        )
 
     def prepare(self, state: State, sites: System) -> None:
         super().prepare(state, sites)
@@ -269,9 +297,7 @@ class ForceMatching(ForceFit):
         self._skips_frames, self._is_refinable = True, is_refinable(state)
 
     def blank(self, model: Model, sites: System) -> Model:
-        zeros = [np.zeros(len(term.unknowns(sites.types))) for term in self._linear]
-        linear = [term.fitted(sites.types, each, each) for term, each in zip(self._linear, zeros, strict=True)]
-        return super().blank(model, sites).with_parts(KnownTerm(self.subtract), *linear)
+        return super().blank(model, sites).with_parts(KnownTerm(self.subtract))
 
     def watch(self, state: State) -> None:
         if self._followers is None:
@@ -280,14 +306,19 @@ class ForceMatching(ForceFit):
             return
         follower = copy.copy(self)
         vars(follower).update(_sums={}, _leader=self, _followers=None, _known=KnownForces(self.subtract))
-        follower._linear = [term.unused() for term in self._linear]
+        follower.linear = [term.unused() for term in self.linear]
         self._followers.append(follower)
         state.observe(follower)
 
     def fit(self, model: Model, states: Sequence[State], runner: Runner) -> Model:
         first = states[0]
         # Once, so that every rank has the same to the last bit.
-        matched = first.sites.comm.on_root(lambda: self.solve(first.temperature))
+        middle = model.temperature or first.temperature
+        matched = first.sites.comm.on_root(lambda: self._joint_solution(states, middle))
+        if matched.explained <= EXACT and not first.is_from_release_1:
+            for name in sorted({name for state in states for name in straight_dihedrals(state.sites)}):
+                matched = matched.with_table("dihedrals", name, flat_table("dihedrals", name, 360.0))
+                matched.warnings.append(straight_warning(name))
         model = model.with_parts(*matched.parts)
         model.explained, model.warnings = matched.explained, model.warnings + matched.warnings
         if first.beads:
@@ -305,4 +336,6 @@ class ForceMatching(ForceFit):
             "Squared force explained": f"{self._explained:.1%}. The rest is noise from the coordinates that were "
             "removed, or forces that the model's terms cannot hold.",
         }
-        return Account(self.grid_entries(self._explained), rows, warnings=self._warnings)
+        entries = self.grid_entries(self._explained)
+        entries["frames"] += sum(fit.sums["frames"] for fit in self._followers or ())
+        return Account(entries, rows, warnings=self._warnings)

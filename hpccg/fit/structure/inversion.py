@@ -13,7 +13,8 @@ from hpccg.fit.fitter import Account
 from hpccg.fit.runner import DISCARDED, STEPS_PER_SAMPLE, Runner, blamed
 from hpccg.fit.structure.distributions import Histograms
 from hpccg.fit.structure.indirect import indirect_change
-from hpccg.fit.structure.inverted import corrected
+from hpccg.fit.structure.inverted import Inverted, corrected
+from hpccg.fit.structure.support import flat_table, straight_dihedrals, straight_warning
 from hpccg.forces.base import fingerprint
 from hpccg.model.model import Model
 from hpccg.model.plots import Figure, Line, Panel
@@ -64,6 +65,13 @@ class Inversion:
         self._fit, self._state, self._sites, self._pressure = fit, state, state.sites, pressure
         self._densities, self._kt = state.sites.type_counts() / state.sites.box.volume, state.scope.kt
         self._potentials = fit.potentials(state.sites, self._kt)
+        self._is_guarded = not state.is_from_release_1
+        self._straight = straight_dihedrals(state.sites) if self._is_guarded else []
+        for name in self._straight:
+            model = model.with_table("dihedrals", name, flat_table("dihedrals", name, 360.0))
+        self._potentials = [
+            each for each in self._potentials if each.family != "dihedrals" or each.name not in self._straight
+        ]
         self._model, self._base = model, base
         for each in self._potentials if base else ():
             each.energy = 0 * each.energy
@@ -73,6 +81,7 @@ class Inversion:
         self._history: list[Iteration] = []
         self._converged, self._harmless = False, max(3 * fit.tolerance, HARMLESS)
         self._best: tuple[float, int, list[NDArray]] = (math.inf, 0, [])  # an error, its iteration and its energies
+        self._best_found: dict[str, Any] = {}
         self._setback: str | None = None
 
     def model(self) -> Model:
@@ -130,24 +139,40 @@ class Inversion:
             )
         )
 
-    def _learn(self, found: dict[str, Any]) -> None:
-        parts = [
+    def _beside(self, found: dict[str, Any]) -> list[tuple[Inverted, NDArray, NDArray | None]]:
+        """Each potential, with its distribution in a run and the counts of an ideal gas."""
+        return [
             (each, np.array(values), ideal and np.array(ideal))
             for each, values, ideal in zip(self._potentials, found["values"], found["ideal"], strict=True)
         ]
-        errors = {each.label: each.misfit(values, ideal) for each, values, ideal in parts}
+
+    def _is_worse(self, error: float) -> bool:
+        return error > max(DIVERGED * self._best[0], self._harmless)
+
+    def _learn(self, found: dict[str, Any]) -> None:
+        errors = {each.label: each.misfit(values, ideal) for each, values, ideal in self._beside(found)}
         worst, (pressure, noise) = max(errors.values()), found["pressure"]
         log.info("iteration %d: largest error %.4f, pressure %.4g", len(self._history) + 1, worst, pressure)
-        if self._history and worst > self._history[-1].worst:
+        if self._is_guarded and self._is_worse(worst):
+            self._damping /= 2
+        elif self._history and worst > self._history[-1].worst:
             self._damping = max(SLOWING * self._damping, min(LEAST_DAMPING, self._damping))
         self._history.append(Iteration(errors, pressure, noise))
         if worst < self._best[0]:
             self._best = worst, len(self._history), [each.energy.copy() for each in self._potentials]
+            self._best_found = found
         self._converged = worst < self._fit.tolerance and (
             self._pressure is None or abs(pressure - self._pressure) < 2 * noise
         )
+        if self._is_guarded and self._is_worse(worst):
+            log.info("that is worse, so the next step is a shorter one from iteration %d", self._best[1])
+            found = self._best_found
+            for each, energy in zip(self._potentials, self._best[2], strict=True):
+                each.energy = energy.copy()
         ramp = 0.0 if self._pressure is None else self._ramp(found)
-        for (each, values, ideal), indirect in () if self._converged else zip(parts, found["indirect"], strict=True):
+        for (each, values, ideal), indirect in (
+            () if self._converged else zip(self._beside(found), found["indirect"], strict=True)
+        ):
             each.update(values, ideal, self._damping, np.array(indirect))
             if each.family == "pairs":
                 each.energy += ramp * (1 - each.x / each.x[-1])
@@ -181,7 +206,7 @@ class Inversion:
                 raise
             self._fall_back(f"iteration {len(self._history) + 1} blew up ({error})")
             return False
-        if self._history and self._history[-1].worst > max(DIVERGED * self._best[0], self._harmless):
+        if self._history and self._is_worse(self._history[-1].worst):
             self._fall_back(f"the error has grown to {self._history[-1].worst:.3g}")
         return True
 
@@ -241,6 +266,7 @@ class Inversion:
             account.warnings.append(f"{self._setback} {self.advice()}")
         elif history and history[-1].worst > self._harmless:
             account.warnings.append(f"ibi ended at an error of {history[-1].worst:.3g}. {self.advice()}")
+        account.warnings += [each for each in map(straight_warning, self._straight) if each not in self._model.warnings]
         if history:
             account.figures.append(self._figure(units))
         return account

@@ -8,7 +8,7 @@ import numpy as np
 from hpccg.errors import InputError, not_negative, whole
 from hpccg.fit.fitter import Account, Fitter, only_state
 from hpccg.fit.runner import Runner
-from hpccg.fit.structure.base import STRUCTURAL, is_refinable
+from hpccg.fit.structure.base import EXACT, STRUCTURAL, is_refinable
 from hpccg.fit.structure.boltzmann import BoltzmannInversion
 from hpccg.model.model import Model
 from hpccg.parallel.messages import log
@@ -17,7 +17,6 @@ from hpccg.system.system import System
 from hpccg.targets.distributions import RadialDistributions
 from hpccg.targets.stretch import Stretch
 
-EXACT = 0.999  # the share of the force that a fit explains, above which there is nothing to refine
 NODES, SITE_STEPS, FEWEST_STEPS, MOST_STEPS = 64, 6_000_000, 2000, 40_000
 LEAST_TOLERANCE, TOLERANCE_PER_NOISE = 0.008, 2.5
 

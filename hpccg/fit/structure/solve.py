@@ -68,13 +68,20 @@ def _folded(products: NDArray, terms: list[Spline]) -> NDArray:
 
 
 class _Solution:
-    """The columns `first` are fitted alone, and the others to what they leave."""
+    """The columns `first` are fitted alone, or have the values `early`. The others are fitted to what they leave."""
 
     def __init__(
-        self, terms: list[Spline], sums: dict[str, Any], samples: list[NDArray], smoothing: float, first: list[int]
+        self,
+        terms: list[Spline],
+        sums: dict[str, Any],
+        samples: list[NDArray],
+        smoothing: float,
+        first: list[int],
+        early: NDArray | None,
     ) -> None:
         whole = sums["products"]
-        early = pseudo_inverse(whole[np.ix_(first, first)]) @ whole[first, -1] if first else np.zeros(0)
+        if early is None:
+            early = pseudo_inverse(whole[np.ix_(first, first)]) @ whole[first, -1] if first else np.zeros(0)
 
         def prepared(products: NDArray) -> NDArray:
             products = _folded(products, terms)
@@ -141,9 +148,12 @@ def pooled(parts: Sequence[dict[str, Any]]) -> dict[str, Any]:
 
 
 def solve_terms(
-    terms: list[Spline], linear: Sequence[Term], sums: dict[str, Any], kt: float, smoothing: float
+    terms: list[Spline], linear: Sequence[Term], sums: dict[str, Any], kt: float, smoothing: float, fixed: Model | None
 ) -> Model:
-    """The model from `pooled` sums. The splines of the family LINEAR are named by the kind of their term."""
+    """The model from `pooled` sums. The splines of the family LINEAR are named by the kind of their term.
+
+    With a `fixed` model, those terms keep the coefficients that they have in it.
+    """
     samples = [sums["counts"][k, : SUBDIVISIONS * term.basis.intervals] / term.members for k, term in enumerate(terms)]
     cutoff = sums["cutoff"]
     if not sums["products"][:-1, :-1].any():
@@ -155,8 +165,12 @@ def solve_terms(
     offsets = {
         each.kind: [term.offset for term in terms if (term.family, term.name) == (LINEAR, each.kind)] for each in linear
     }
-    first = [offset for each in linear if each.is_fitted_first for offset in offsets[each.kind]]
-    solution = _Solution(terms, sums, samples, smoothing, first)
+    first = [offset for each in linear if each.is_fitted_first or fixed for offset in offsets[each.kind]]
+    early = None
+    if fixed and linear:
+        by_kind = {term.kind: term for term in fixed.parts}
+        early = np.concatenate([each.values_in(by_kind[each.kind], sums["types"]) for each in linear])
+    solution = _Solution(terms, sums, samples, smoothing, first, early)
     model, errors = Model(explained=solution.explained), np.sqrt(np.diag(solution.block_covariance))
     for each in linear:
         fitted_term = each.fitted(sums["types"], solution.values[offsets[each.kind]], errors[offsets[each.kind]])

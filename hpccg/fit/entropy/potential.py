@@ -1,0 +1,198 @@
+"""One potential of a relative-entropy fit: a cubic spline over the sampled range, with soft walls outside."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpccg.fit.entropy.moments import POWERS, Grid
+from hpccg.fit.structure.tables import tabulate
+from hpccg.model.tables import FittedTable, as_fitted, label_of
+from hpccg.observe.structure import ball_volume
+
+KNOTS_PER_RADIUS = 24  # by default a pair's knots are r over this apart, since an RDF is smoother further out
+KNOTS_PER_PEAK = 6  # of a bonded term, in a width of one over its highest density
+FEWEST_KNOTS = 4
+EDGE_SAMPLES, EDGE_SHARE = 30.0, 1e-4  # the sampled range leaves out this many samples, or this share if that is more
+CONTACT = 1e-3  # the value of an RDF below which a pair is in its core
+COMMON, LEAST_WEIGHT = 0.3, 0.2  # a change where samples are rarer than this counts for less in the size of a step
+WALL_HEIGHT = 8.0  # in kT: a wall curves as an exponential of this height and of the same slope would
+SMOOTH = 1.0  # in kT: the usual third difference of the coefficients of a potential of mean force
+NEAR_MEAN_FORCE = 0.5  # in kT: how far their first differences usually are from those of the mean force
+
+
+class SplinePotential:
+    """u(x) = Σ c φ(x) + wall. Outside the sampled range each φ goes on straight, and the wall adds a fixed curvature.
+
+    Args:
+        counts: the samples in each interval of the grid, over all frames and states.
+        ideal: those that would be there with no potential.
+        pair_stride: the intervals between the knots of a pair, if they are to be even.
+
+    Attributes:
+        size: the number of coefficients.
+        low, high: the sampled range.
+    """
+
+    def __init__(
+        self,
+        family: str,
+        name: Any,
+        grid: Grid,
+        counts: NDArray,
+        ideal: NDArray,
+        kt: float,
+        pair_stride: int | None = None,
+    ) -> None:
+        self.family, self.name, self.label = family, name, label_of(family, name)
+        self.grid, self._counts, self._ideal, self._kt = grid, counts, ideal, kt
+        self.is_periodic = family in ("dihedrals", "impropers")
+        self._knots = grid.width * np.array(
+            self._pair_knots(pair_stride) if family == "pairs" else self._bonded_knots()
+        )
+        self.low, self.high, self._spacing = float(self._knots[0]), float(self._knots[-1]), np.diff(self._knots).min()
+        self._ties = self._tied_functions()
+        self.size = self._ties.shape[1]
+        self._walls = 0.0, 0.0
+        inside = (grid.centres > self.low) & (grid.centres < self.high)
+        density = _smoothed(counts / ideal if family == "pairs" else counts)[inside]
+        usual = counts.sum() / ideal.sum() if family == "pairs" else density.max()
+        self._probes, self._shares = self.functions(grid.centres[inside]), density / density.sum()
+        self._weights = np.sqrt(density / (COMMON * usual)).clip(LEAST_WEIGHT, 1.0)
+
+    def _pair_knots(self, stride: int | None) -> list[int]:
+        """In intervals of the grid, from the cutoff inward to where the core begins."""
+        intervals, expected = self.grid.intervals, self._ideal * self._counts.sum() / self._ideal.sum()
+        first = int(np.argmax(np.cumsum(self._counts) > np.maximum(EDGE_SAMPLES, CONTACT * expected)))
+        rise = max(int(np.argmax(np.cumsum(self._counts) > 0.1 * np.cumsum(expected) + EDGE_SAMPLES)), intervals // 4)
+        knots = [intervals]
+        while knots[-1] > first or len(knots) <= FEWEST_KNOTS:
+            knots.append(knots[-1] - (stride or max(round(max(knots[-1], rise) / KNOTS_PER_RADIUS), 1)))
+        return [knot for knot in reversed(knots) if knot >= 0]
+
+    def _bonded_knots(self) -> list[int]:
+        """In intervals of the grid, over all but the far tails."""
+        intervals, counts = self.grid.intervals, self._counts
+        widest = min(counts.sum() / (KNOTS_PER_PEAK * _smoothed(counts).max()), intervals / 12)
+        stride = max(n for n in range(1, max(int(widest), 1) + 1) if intervals % n == 0)
+        if self.is_periodic:
+            return list(range(0, intervals + 1, stride))
+        left_out = max(EDGE_SAMPLES, EDGE_SHARE * counts.sum())
+        first = int(np.argmax(np.cumsum(counts) > left_out)) // stride
+        last = max(intervals // stride - int(np.argmax(np.cumsum(counts[::-1]) > left_out)) // stride, FEWEST_KNOTS)
+        return [stride * k for k in range(min(first, last - FEWEST_KNOTS), last + 1)]
+
+    def _tied_functions(self) -> NDArray:
+        """The B-splines that make up each φ. The ends of a periodic spline are one, and a pair's ends with no force."""
+        size = len(self._knots) + 2
+        ties = np.eye(size)
+        if self.is_periodic:
+            return np.eye(size - 3)[np.arange(size) % (size - 3)]
+        kept = np.ones(size, bool)
+        if self.family == "pairs":
+            kept[-3:] = False
+        if self.family == "angles" and self.high > self.grid.end * (1 - 1e-9):  # a straight angle feels no force
+            ties[-1, -3], kept[-1] = 1.0, False
+        if self.family in ("pairs", "angles") and self.low == 0:
+            ties[0, 2], kept[0] = 1.0, False
+        return ties[:, kept]
+
+    def functions(self, x: NDArray, derivative: int = 0) -> NDArray:
+        """Each φ, or its first derivative, with the shape (points, size)."""
+        from scipy.interpolate import BSpline
+
+        knots, inside = self._knots, x.clip(self.low, self.high)
+        mirrored = np.concatenate([2 * knots[0] - knots[3:0:-1], knots, 2 * knots[-1] - knots[-2:-5:-1]])
+        splines = BSpline(mirrored, self._ties, 3)
+        values = splines(inside, derivative)
+        if derivative == 0:
+            values += splines(inside, 1) * (x - inside)[:, None]
+        return values
+
+    def size_of(self, change: NDArray) -> float:
+        """The largest change of the energy that this change of the coefficients makes, where it matters."""
+        energies = self._probes @ change
+        if self.family != "pairs":
+            energies -= self._shares @ energies
+        return float(np.abs(self._weights * energies).max())
+
+    def from_moments(self) -> NDArray:
+        """The matrix that gives the sum of each φ over a frame from that frame's moments."""
+        t = (np.arange(POWERS) + 0.5) / POWERS
+        points = (self.grid.edges[:-1, None] + t * self.grid.width).ravel()
+        values = self.functions(points).reshape(self.grid.intervals, POWERS, self.size)
+        powers = np.linalg.inv(np.vander(t, increasing=True)) @ values
+        return np.where(np.abs(powers) > 1e-12, powers, 0.0).reshape(-1, self.size).T
+
+    def differences(self, order: int) -> NDArray:
+        """The matrix of such differences of the B-splines' coefficients."""
+        return np.diff(self._ties, order, axis=0)
+
+    def _mean_force_potential(self) -> NDArray:
+        """The smooth spline that is nearest to -kT ln(counts / ideal)."""
+        x, counts = self.grid.centres, self._counts
+        used = (x > self.low) & (x < self.high)
+        ratio = (counts + 0.5)[used] / self._ideal[used]
+        if self.family == "pairs":
+            ratio /= ratio[-max(len(ratio) // 8, 1) :].mean()
+        weights = np.sqrt(np.minimum(counts[used] + 0.5, 1e4))
+        rows = np.vstack([weights[:, None] * self.functions(x[used]), self.differences(3) / SMOOTH])
+        wanted = np.append(-weights * np.log(ratio), np.zeros(len(rows) - used.sum()))
+        return self._kt * np.linalg.lstsq(rows, wanted, rcond=None)[0]
+
+    def first_guess(self, table: FittedTable | None) -> NDArray:
+        """The table's force as far as its errors allow, and elsewhere the mean force. It fixes the walls too."""
+        guess = self._mean_force_potential()
+        if table is not None:
+            table, x = as_fitted(table), self.grid.centres
+            x = x[(x > max(self.low, table.trusted[0])) & (x < min(self.high, table.trusted[1]))]
+            errors = np.nan_to_num(np.interp(x, table.r, table.error))
+            weights = 1 / np.hypot(errors, 0.02 * self._kt / self._spacing)
+            rows = np.vstack(
+                [-weights[:, None] * self.functions(x, 1), self.differences(1) / (NEAR_MEAN_FORCE * self._kt)]
+            )
+            wanted = np.append(weights * (table(x)[1] + self.functions(x, 1) @ guess), np.zeros(len(rows) - len(x)))
+            guess = guess + np.linalg.lstsq(rows, wanted, rcond=None)[0]
+        self._walls = self._soft_walls(guess)
+        return guess
+
+    def _soft_walls(self, coefficients: NDArray) -> tuple[float, float]:
+        """The least curvatures that keep samples out of where the fine system had none."""
+        slopes = self.functions(np.array([self.low, self.high]), 1) @ coefficients
+        low, high = slopes**2 / (WALL_HEIGHT * self._kt)
+        if self.family != "pairs":
+            spread = float(np.cov(self.grid.centres, aweights=self._counts, ddof=0)) + self._spacing**2
+            return max(low, self._kt / spread), max(high, self._kt / spread)
+        inside = self.grid.centres < self.low
+        expected = self._ideal[inside].sum() * self._counts.sum() / self._ideal.sum()
+        barrier = 2 * self._kt * math.log1p(expected / (self._counts[inside].sum() + 1))
+        depth = 0.5 * self.low or math.inf
+        return max(low, 2 * (barrier + slopes[0] * min(depth, self.high)) / depth**2), 0.0
+
+    def table(self, coefficients: NDArray, with_walls: bool = True) -> FittedTable:
+        low_wall, high_wall = self._walls if with_walls else (0.0, 0.0)
+
+        def force(x: NDArray) -> NDArray:
+            walls = low_wall * np.maximum(self.low - x, 0) - high_wall * np.maximum(x - self.high, 0)
+            return walls - self.functions(x, 1) @ coefficients
+
+        end = 2 * self.grid.end if self.family == "bonds" else self.grid.end
+        table = tabulate(self.label, end, self._spacing, force, from_zero=self.family not in ("pairs", "bonds"))
+        if self.family != "pairs":
+            table.energy -= table.energy.min()
+        table.trusted, table.error = (self.low, self.high), np.full(len(table.r), np.nan)
+        return table
+
+
+def _smoothed(counts: NDArray) -> NDArray:
+    return np.convolve(counts, [0.25, 0.5, 0.25], "same")
+
+
+def free_measure(family: str, grid: Grid, dimensions: int) -> NDArray:
+    """What share of its samples a coordinate with no potential has in each interval, up to a factor."""
+    if family in ("pairs", "bonds"):
+        return np.diff(ball_volume(grid.edges, dimensions))
+    if family == "angles" and dimensions == 3:
+        return -np.diff(np.cos(np.radians(grid.edges)))
+    return np.full(grid.intervals, grid.width)

@@ -1,0 +1,223 @@
+"""The loop of a relative-entropy fit: run the model at each state, take a Newton step or step back, and go on."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from functools import partial
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from hpccg.errors import HpccgError, SimulationError
+from hpccg.fit.entropy.moments import ModelColumns
+from hpccg.fit.entropy.newton import NewtonStep
+from hpccg.fit.entropy.problem import Problem
+from hpccg.fit.runner import DISCARDED, Runner
+from hpccg.forces.base import fingerprint
+from hpccg.io.checkpoint.facts import plain
+from hpccg.model.model import Model
+from hpccg.model.time_step import safe_time_step
+from hpccg.parallel.messages import log
+from hpccg.system.system import System
+
+FIRST_LIMIT, LARGEST_LIMIT = 1.0, 2.0  # in kT: the largest change of a potential in one step
+AT_FLOOR, NEAR_FLOOR = 2.0, 12.0  # of the squared Newton decrement, over what noise alone would give
+STALLED = 0.5  # the share of that decrement which a step leaves, above which the runs are too short
+PRECISE = 0.005  # the noise of a model's distributions, below which a longer run would not change a verdict
+LONGEST = 16  # a run, over the first
+STEPS_PER_FRAME, FEWEST_FRAMES, MOST_FRAMES = 15, 200, 4000
+MOST_SETBACKS = 5  # in a row
+SEED_STRIDE = 1_000_003  # so that each run has noise of its own
+
+
+@dataclass
+class Iteration:
+    """One run of the model at each state.
+
+    Attributes:
+        errors: the largest difference of each distribution.
+        excess: the squared Newton decrement, over what the noise alone would give.
+        setback: why its model was given up, if it was.
+    """
+
+    steps: int
+    errors: dict[str, float] = field(default_factory=dict)
+    excess: float = math.nan
+    setback: str = ""
+
+
+@dataclass
+class Progress:
+    """All that the loop needs to go on, which is kept in a checkpoint.
+
+    Attributes:
+        accepted, gradient: the last unknowns whose run was no worse than the one before, and the gradient there.
+        step: from those to the unknowns that are to be run next.
+        noise: a matrix N such that NᵀN is the covariance of the unknowns.
+    """
+
+    accepted: list[float]
+    step: list[float]
+    steps: int
+    dt: float
+    limit: float = FIRST_LIMIT
+    decrement: float = math.inf
+    gradient: list[float] | None = None
+    noise: list[list[float]] | None = None
+    converged: bool = False
+    history: list[Iteration] = field(default_factory=list)
+
+    @property
+    def proposed(self) -> NDArray:
+        return np.add(self.accepted, self.step)
+
+    @property
+    def setbacks_in_a_row(self) -> int:
+        return next((k for k, each in enumerate(reversed(self.history)) if not each.setback), len(self.history))
+
+
+class Search:
+    """Every method is collective. `facts` are the settings that its checkpoints must agree with."""
+
+    def __init__(self, problem: Problem, runner: Runner, steps: int, dt: float | None, facts: dict[str, Any]) -> None:
+        self._problem, self._runner, self._first_steps, self._given_dt = problem, runner, steps, dt
+        self._comm = problem.states[0].sites.comm
+        start = self._comm.broadcast(problem.start)  # so that every rank has the same to the last bit
+        self._facts = plain(
+            facts | {"start": fingerprint(start.round(4)), "seed": runner.seed, "steps": steps, "dt": dt}
+        )
+        self._sites = [state.sites for state in problem.states]
+        self.progress = Progress(start.tolist(), [0.0] * len(start), steps, self._time_step(problem.model(start)))
+        self._resume()
+
+    def _time_step(self, model: Model) -> float:
+        states = self._problem.states
+        return self._given_dt or min(
+            safe_time_step(model.at(each.temperature), each.sites, each.temperature) for each in states
+        )
+
+    def _journal_of(self, k: int) -> Any:
+        """That of the first state holds the progress, and is written last. The others take turns between two files."""
+        return self._problem.states[k].checkpoint_for(
+            "accepted" if k == 0 or len(self.progress.history) % 2 else "accepted2"
+        )
+
+    def _resume(self) -> None:
+        journal = self._journal_of(0)
+        saved = journal.read(self._comm) if journal and journal.restart else None
+        if saved is None or saved.state["search"] != self._facts:
+            return
+        self.progress, self._sites[0] = msgspec.convert(saved.state["progress"], Progress), saved.system
+        for k in range(1, len(self._sites)):
+            if (journal := self._journal_of(k)) and (other := journal.read(self._comm)):
+                self._sites[k] = other.system
+        log.info("relative entropy: going on after run %d", len(self.progress.history))
+
+    def _save(self) -> None:
+        for k in reversed(range(len(self._sites))):
+            if journal := self._journal_of(k):
+                journal.write(self._sites[k], {"search": self._facts, "progress": None if k else asdict(self.progress)})
+
+    def model(self) -> Model:
+        """The last step is taken only if it is one within the noise, since no run has tried it."""
+        progress = self.progress
+        unknowns = progress.proposed if progress.converged else np.array(progress.accepted)
+        model = self._problem.model(unknowns, None if progress.noise is None else np.array(progress.noise))
+        model.dt = progress.dt if progress.converged else min(progress.dt, self._time_step(model))
+        return model
+
+    def _sample(self, model: Model, k: int) -> tuple[NDArray, System]:
+        """The columns in each frame of a run at one state, and its last frame."""
+        problem, progress = self._problem, self.progress
+        state, number = problem.states[k], len(progress.history) + 1
+        facts = self._facts | {"run": number, "unknowns": fingerprint(progress.proposed), "length": progress.steps}
+        seed = self._runner.seed + SEED_STRIDE * number
+        simulation = self._runner.start(model.at(state.temperature), state, "entropy", facts, self._sites[k], seed)
+        simulation.label, settling = f"relative entropy, run {number}", int(DISCARDED * self._first_steps)
+        simulation.run(settling)
+        every = max(min(STEPS_PER_FRAME, progress.steps // FEWEST_FRAMES), progress.steps // MOST_FRAMES, 1)
+        columns = simulation.observe(ModelColumns(problem.layout, problem.others, problem.matrix), every)
+        simulation.run(progress.steps - settling)
+        return np.array(columns.rows), state.starting_frame(simulation.system, seed)
+
+    def _step_back(self, iteration: Iteration, share: float) -> Progress:
+        progress = self.progress
+        progress.step = (share * np.array(progress.step)).tolist()
+        progress.limit /= 2
+        progress.history.append(iteration)
+        return progress
+
+    def _lengthen(self, factor: int) -> None:
+        self.progress.steps = min(factor * self.progress.steps, LONGEST * self._first_steps)
+
+    def _learn(self, frames: list[NDArray]) -> Progress:
+        """The relative entropy is convex, so the gradients at both ends of a step tell whether it went down."""
+        problem, progress = self._problem, self.progress
+        expansion, (errors, noise) = problem.expansion(progress.proposed, frames), problem.errors(frames)
+        newton = NewtonStep(expansion)
+        iteration = Iteration(progress.steps, errors, newton.excess)
+        if progress.gradient is not None:
+            before, after = np.dot(progress.gradient, progress.step), expansion.gradient @ progress.step
+            if before + after > 0 and newton.excess > NEAR_FLOOR:
+                iteration.setback = "its relative entropy was higher"
+                self._lengthen(2)  # a short run misses the slow changes, and so finds the model stiffer than it is
+                return self._step_back(iteration, float(np.clip(before / (before - after), 0.15, 0.5)))
+            progress.limit = min(1.5 * progress.limit, LARGEST_LIMIT)
+        is_stalled = newton.decrement > STALLED * progress.decrement
+        progress.decrement = newton.decrement
+        progress.accepted, progress.gradient = progress.proposed.tolist(), expansion.gradient.tolist()
+        progress.step = newton.within(problem.largest_change, progress.limit).tolist()
+        progress.noise = np.array(np.linalg.qr(newton.noise(), mode="r")).tolist()
+        progress.history.append(iteration)
+        shortfall = min(newton.model_floor / max(newton.fine_floor, 1e-300), (noise / PRECISE) ** 2)
+        is_precise = shortfall < 1.5 or progress.steps >= LONGEST * self._first_steps
+        progress.converged = is_precise and newton.excess < AT_FLOOR
+        if not is_precise and newton.excess < NEAR_FLOOR:
+            self._lengthen(min(math.ceil(shortfall), 4))
+        elif is_stalled and not progress.converged:
+            self._lengthen(2)
+        return progress
+
+    def _iterate(self) -> None:
+        progress, model = self.progress, self._problem.model(self.progress.proposed)
+        safe = self._time_step(model)
+        # The fit absorbs the error of the time step, so that stays once the runs have begun to lengthen.
+        if safe < 0.7 * progress.dt or (progress.steps == self._first_steps and not progress.setbacks_in_a_row):
+            progress.dt = safe
+        model.dt = progress.dt
+        try:
+            frames, sites = zip(*(self._sample(model, k) for k in range(len(self._sites))), strict=True)
+        except HpccgError as error:
+            if progress.gradient is None or "cannot write" in str(error):
+                raise SimulationError(
+                    f"the first run of relative entropy, with the time step {model.dt:g}, failed: {error}"
+                ) from None
+            self._step_back(Iteration(progress.steps, setback=f"it blew up ({error})"), 0.4)
+        else:
+            self.progress = self._comm.on_root(partial(self._learn, list(frames)))
+            if not self.progress.history[-1].setback:
+                self._sites = list(sites)
+        last, number = self.progress.history[-1], len(self.progress.history)
+        if last.setback:
+            log.info("run %d: stepping back, since %s", number, last.setback)
+        else:
+            worst = max(last.errors.values())
+            log.info(
+                "run %d of %d steps: largest error %.4f, and %.3g times the noise floor",
+                number,
+                last.steps,
+                worst,
+                last.excess,
+            )
+        self._save()
+
+    def run(self, iterations: int) -> None:
+        """Later runs of the model start from where the last accepted one ended."""
+        while len(self.progress.history) < iterations and not self.progress.converged:
+            if self.progress.setbacks_in_a_row >= MOST_SETBACKS:
+                break
+            self._iterate()
+        self._runner.fitting_runs += len(self.progress.history) * len(self._sites)
+        for state, sites in zip(self._problem.states, self._sites, strict=True):
+            state.sites = sites
