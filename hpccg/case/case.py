@@ -51,6 +51,7 @@ COARSEN_KEYS = (
     "targets",
     "states",
     "predict",
+    "side_by_side",
 )
 TOP_KEYS = (
     "format_version",
@@ -85,6 +86,9 @@ class Coarsening:
         table.allow(*COARSEN_KEYS)
         self._mapped_by = parent if parent and "mapping" in parent.values.keys() - table.values.keys() else table
         self.has_states = bool(table.values.keys() & {"states", "predict"})
+        self.is_side_by_side = table.get("side_by_side", bool, False)
+        if self.is_side_by_side and not self.has_states:
+            raise table.error("there is only one state. List others in `coarsen.states`, or remove it.", "side_by_side")
         self.table = table
         names = table.get("trajectory", str | list[str], None)
         self.trajectory: list[Path] | None = None
@@ -170,7 +174,7 @@ class Case:
 
     def __init__(self, path: Path, comm: Comm, parent: Section | None = None) -> None:
         self.top = top = read_case(comm, path)
-        self.comm = comm
+        self.comm, self.parent = comm, parent
         if top.get("format_version", int, CASE_VERSION) > CASE_VERSION:
             raise top.error("this case was written by a newer hpccg. Upgrade to read it.", "format_version")
         top.allow(*TOP_KEYS)

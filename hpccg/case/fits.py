@@ -51,7 +51,8 @@ def _own_term(table: Section) -> Term:
 
 def read_fit(table: Section, units: str, comm: Comm, inputs: list[Path]) -> Fitter:
     """The files that it reads are added to `inputs`. Collective."""
-    method = table.choice("method", [*FITS, GivenModel.method], "force-matching")
+    usual = RelativeEntropy if "targets" in table.values else ForceMatching
+    method = table.choice("method", [*FITS, GivenModel.method], usual.method)
     if method == GivenModel.method:
         table.allow("method", "folder")
         with table.blamed("folder"):

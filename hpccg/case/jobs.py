@@ -1,145 +1,24 @@
 """The jobs that a case can be given to: run, coarsen and map. All are collective."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-from pathlib import Path
-from typing import Any
-
-from hpccg.case.case import Case, Coarsening
-from hpccg.case.fits import read_refinement
+from hpccg.case.case import Case
+from hpccg.case.joint import coarsen_states
 from hpccg.case.outputs import Options, Outputs
-from hpccg.case.states import StateCase, read_states
-from hpccg.coarsen.pipeline import CoarseGrained, Pipeline, pipeline_for, result_files
-from hpccg.fit.entropy.fitter import RelativeEntropy
-from hpccg.fit.runner import JOBS
-from hpccg.io.checkpoint.checkpoint import Checkpoint
+from hpccg.case.sources import (
+    claimed_outputs,
+    pipeline_of,
+    plan_and_outputs,
+    sampled_source,
+    simulation_of,
+    state_of,
+    up_to_last_stage,
+)
+from hpccg.case.states import StateCase
+from hpccg.coarsen.pipeline import CoarseGrained, result_files
 from hpccg.io.formats.h5md_writer import TrajectoryWriter
 from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
 from hpccg.states.sampling import interval_for
-from hpccg.states.state import EXTENDED, State
-from hpccg.stream import first_format, remembered
 from hpccg.trajectory import Trajectory
-
-
-def simulation_of(case: Case, checkpoint: Checkpoint | None = None) -> Simulation:
-    return Simulation(
-        lambda: case.system.make(case.forces),
-        case.forces,
-        constraints=case.constraints,
-        seed=case.seed,
-        skin=case.skin,
-        checkpoint=checkpoint,
-        comm=case.comm,
-    )
-
-
-def _up_to_last_stage(
-    case: Case,
-    outputs: Outputs,
-    simulation: Simulation,
-    last_facts: dict[str, Any],
-    rehearse: Callable[[], object] = lambda: None,
-) -> int:
-    """Run all stages but the last, and set the simulation up for that one. Returns its steps.
-
-    `rehearse` is called first, so that a mistake which concerns the last stage does not wait for the others.
-    """
-    checkpoint = outputs.checkpoint
-    facts = {"units": case.units, "system": case.system.facts()}
-    checkpoint.require_facts(facts | case.stage_facts(len(case.stages) + 1) | last_facts)
-    total = sum(stage.steps for stage in case.stages)
-    if simulation.step > total and not remembered(simulation, EXTENDED):
-        raise case.top.error(
-            "cannot restart: "
-            f"the stages have {total} steps in all, but {checkpoint.path} is at step {simulation.step}. Raise `steps`.",
-            "stage",
-        )
-    simulation.system.forces = case.forces
-    simulation.thermostat = case.stages[-1].thermostat
-    rehearse()
-    for stage in case.stages:
-        stage.rehearse(simulation.system, bool(case.constraints))
-    for writer, every in outputs.writers.values():
-        simulation.observe(writer, every)
-    for k, stage in enumerate(case.stages, start=1):
-        simulation.dt, simulation.thermostat = stage.dt, stage.thermostat
-        simulation.barostat, simulation.frozen, simulation.flow = stage.barostat, stage.frozen, stage.flow
-        if stage.model:
-            simulation.forces = stage.model.forces()
-            for warning in stage.model.beyond_its_states(simulation.system):
-                log.warning("in stage %d, %s", k, warning)
-        simulation.label = f"stage {k} of {len(case.stages)}"
-        checkpoint.facts = facts | case.stage_facts(k)
-        if k < len(case.stages):
-            with stage.measured(simulation, outputs.folder):
-                simulation.run(stage.steps)
-    checkpoint.facts |= last_facts
-    return case.stages[-1].steps
-
-
-def _open_source(case: Case, plan: Coarsening, checkpoint: Checkpoint | None) -> Simulation | Trajectory:
-    if plan.trajectory is None:
-        return simulation_of(case, checkpoint)
-    system = case.system
-    return Trajectory(
-        plan.trajectory,
-        system=system.topology() if system.is_given else None,
-        units=case.units,
-        file_units=plan.file_units,
-        masses=system.masses,
-        dimensions=system.dimensions,
-        special=system.special,
-        forces=case.forces,
-        checkpoint=checkpoint,
-        comm=case.comm,
-        **plan.frames,
-    )
-
-
-def _source(case: Case, plan: Coarsening, outputs: Outputs, job: str) -> tuple[Simulation | Trajectory, int | None]:
-    """The frames that [coarsen] is about, and for a simulation with stages how many steps of it."""
-    source, checkpoint = _open_source(case, plan, outputs.checkpoint), outputs.checkpoint
-    if job == "coarsen":
-        plan.choose_defaults(source)
-        if plan.refine and first_format(source) == 1:
-            plan.refine = read_refinement(plan.table, is_usual=True, usual="ibi")
-    facts: dict[str, Any] = {"the command": job, "coarsen": plan.facts()}
-    if isinstance(source, Trajectory) or not case.stages:
-        checkpoint.facts = facts | {"units": case.units, "system": case.system.facts()}
-        checkpoint.require_facts(checkpoint.facts)
-        for writer, every in () if plan.has_targets else outputs.writers.values():
-            source.observe(writer, every)
-        return source, None
-    if case.stages[-1].measurements:
-        raise case.top.error(
-            f"`hpccg {job}` samples the last stage, so that takes no profile and no flow.file. Use `hpccg run`.",
-            "stage",
-        )
-    facts["the number of the last [[stage]]"] = len(case.stages)
-    rehearse: Callable[[], object] = partial(plan.mapping.outline, source.system)
-    if job == "coarsen":
-        rehearse = partial(plan.rehearse, source, case.stages[-1].steps, outputs.folder)
-    steps = _up_to_last_stage(case, outputs, source, facts, rehearse)
-    if source.step > source.planned_step and "the command" not in checkpoint.saved_facts:
-        raise case.top.error(
-            f"cannot restart: {checkpoint.path} is inside the last stage, which was run without sampling. "
-            "Add a [[stage]] to sample after it, or start afresh with --overwrite.",
-            "stage",
-        )
-    return source, steps
-
-
-def _plan_and_outputs(case: Case, options: Options, job: str) -> tuple[Coarsening, Outputs]:
-    if case.coarsening is None:
-        raise case.top.error(
-            f'`hpccg {job}` needs a [coarsen] table. Add one, with `mapping = {{ kind = "molecule" }}` at least.'
-        )
-    outputs = Outputs(case, options, f"{job}-state.h5")
-    if case.coarsening.trajectory:
-        outputs.writers.clear()  # the stages do not run
-    return case.coarsening, outputs
 
 
 def run_case(case: Case, options: Options) -> Simulation:
@@ -148,97 +27,26 @@ def run_case(case: Case, options: Options) -> Simulation:
     outputs = Outputs(case, options, "state.h5")
     outputs.claim([])
     simulation = simulation_of(case, outputs.checkpoint)
-    steps = _up_to_last_stage(case, outputs, simulation, {})
+    steps = up_to_last_stage(case, outputs, simulation, {})
     with case.stages[-1].measured(simulation, options.out):
         simulation.run(steps)
     return simulation
 
 
-def _claimed(case: Case, options: Options, results: list[Path]) -> Outputs:
-    """The outputs of one fine system, with the checkpoints of its model's runs."""
-    plan, outputs = _plan_and_outputs(case, options, "coarsen")
-    if not (case.stages or plan.trajectory or plan.has_targets or (case.forces and _temperature(case, plan))):
-        raise plan.table.error(
-            "there is nothing to sample. Give a [[force]] and a temperature, add a [[stage]], or name a file as "
-            "coarsen.trajectory."
-        )
-    outputs.checkpoint.at_end = True  # a stop in the run of the model needs the finished fit
-    others = [outputs.checkpoint.beside(job) for job in JOBS]
-    outputs.claim([*(path for each in others for path in (each.previous, each.path)), *results])
-    return outputs
-
-
-def _temperature(case: Case, plan: Coarsening) -> float | None:
-    return plan.temperature or (None if case.stages or plan.trajectory else case.system.temperature)
-
-
-def _state(each: StateCase, source: Simulation | Trajectory, steps: int | None, targets: Any) -> State:
-    temperature, plan = _temperature(each.case, each.plan), each.plan
-    return State(
-        source,
-        plan.mapping,
-        steps=steps,
-        every=plan.every,
-        temperature=temperature,
-        name=each.name,
-        targets=targets,
-        is_predicted=each.is_predicted,
-    )
-
-
-def _pipeline(case: Case, plan: Coarsening, states: list[State], out: Path) -> Pipeline:
-    return pipeline_for(states, plan.fit, plan.refine, plan.dynamics, plan.check, case.seed, out, (), plan.targets)
-
-
-def _coarsen_states(case: Case, plan: Coarsening, options: Options) -> CoarseGrained:
-    """Each state keeps its log and its checkpoints in a folder of its own."""
-    cases, results = read_states(case, plan), case.comm.on_root(lambda: result_files(options.out))
-    own_targets = {each.name: getattr(each.plan.fit, "targets", None) for each in cases}
-    has_files = any(own_targets[each.name] for each in cases if not each.is_predicted and each.plan is not plan)
-    if has_files and not isinstance(plan.fit, RelativeEntropy):
-        setting = '`coarsen.forces.method = "relative-entropy"`'
-        raise plan.table.error(f"a state has files of distributions in place of frames. Set {setting}.", "states")
-    outputs, early = list[Outputs](), list[State]()
-    for each in cases:
-        each.plan.fit, each.plan.refine, each.plan.dynamics, each.plan.check = (
-            plan.fit,
-            plan.refine,
-            plan.dynamics,
-            plan.check,
-        )
-        outputs.append(
-            _claimed(
-                each.case, replace(options, out=options.out / "states" / each.name), results if not outputs else []
-            )
-        )
-        source = _open_source(each.case, each.plan, None)
-        each.plan.choose_defaults(source)
-        early.append(
-            _state(each, source, each.case.stages[-1].steps if each.case.stages else None, own_targets[each.name])
-        )
-    with plan.table.blamed("states"):
-        _pipeline(case, plan, early, options.out).rehearse(early)
-    states = []
-    for each, own in zip(cases, outputs, strict=True):
-        log.info("preparing the state %s", each.name)
-        states.append(_state(each, *_source(each.case, each.plan, own, "coarsen"), own_targets[each.name]))
-    return _pipeline(case, plan, states, options.out).run(states)
-
-
 def coarsen_case(case: Case, options: Options) -> CoarseGrained:
-    plan = _plan_and_outputs(case, options, "coarsen")[0]
+    plan = plan_and_outputs(case, options, "coarsen")[0]
     if "forces" not in plan.table.values:
         log.info("chose force matching for the forces%s", ", and to refine them" * bool(plan.refine))
     if plan.has_states:
-        return _coarsen_states(case, plan, options)
-    outputs = _claimed(case, options, case.comm.on_root(lambda: result_files(options.out)))
-    source, steps = _source(case, plan, outputs, "coarsen")
-    states = [_state(StateCase("fitted", case, plan, False), source, steps, None)]
-    return _pipeline(case, plan, states, options.out).run(states)
+        return coarsen_states(case, plan, options)
+    outputs = claimed_outputs(case, options, case.comm.on_root(lambda: result_files(options.out)))
+    source, steps = sampled_source(case, plan, outputs, "coarsen")
+    states = [state_of(StateCase("fitted", case, plan, False), source, steps)]
+    return pipeline_of(case, plan, states, options.out).run(states)
 
 
 def map_case(case: Case, options: Options) -> TrajectoryWriter:
-    plan, outputs = _plan_and_outputs(case, options, "map")
+    plan, outputs = plan_and_outputs(case, options, "map")
     writer = TrajectoryWriter(options.out / "mapped.h5md", overwrite=True)
     outputs.claim([writer.path])
     if not case.stages and not plan.trajectory:
@@ -248,7 +56,7 @@ def map_case(case: Case, options: Options) -> TrajectoryWriter:
         writer.observe(plan.mapping(simulation.system))
         writer.pause()
         return writer
-    source, steps = _source(case, plan, outputs, "map")
+    source, steps = sampled_source(case, plan, outputs, "map")
     every = plan.every or (outputs.writers["trajectory"][1] if "trajectory" in outputs.writers else None)
     source.observe(writer, interval_for(source, steps, every, plan.temperature), mapping=plan.mapping)
     source.run() if isinstance(source, Trajectory) else source.run(steps)

@@ -2,19 +2,22 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from hpccg.case.case import Case, Coarsening
+from hpccg.fit.entropy.fitter import RelativeEntropy
 from hpccg.fit.friction.settings import Dynamics
 
 
 @dataclass
 class StateCase:
-    """One of the cases of a job. It is only judged on, and not fitted to, if it is `predicted`."""
+    """One of the cases of a job. `targets` are its own files of distributions, if it is one of several."""
 
     name: str
     case: Case
     plan: Coarsening
     is_predicted: bool
+    targets: Any = None
 
 
 def _read(parent: Case, plan: Coarsening, key: str, path: Path) -> StateCase:
@@ -28,7 +31,11 @@ def _read(parent: Case, plan: Coarsening, key: str, path: Path) -> StateCase:
         raise plan.table.error(
             f"{path} is in {case.units} units, but this case in {parent.units}. Change `units`.", key
         )
-    return StateCase(path.stem, case, own, key == "predict")
+    targets = getattr(own.fit, "targets", None)
+    if targets and key == "states" and not isinstance(plan.fit, RelativeEntropy):
+        setting = '`coarsen.forces.method = "relative-entropy"`'
+        raise plan.table.error(f"{path.name} has files of distributions in place of frames. Set {setting}.", key)
+    return StateCase(path.stem, case, own, key == "predict", targets)
 
 
 def read_states(parent: Case, plan: Coarsening) -> list[StateCase]:
@@ -36,7 +43,9 @@ def read_states(parent: Case, plan: Coarsening) -> list[StateCase]:
     table, found = plan.table, []
     if parent.system.is_given or plan.trajectory:
         table.get("mapping", dict)
-        found.append(StateCase(parent.top.path.stem, parent, plan, False))
+        found.append(StateCase(parent.top.path.stem, parent, plan, False, getattr(plan.fit, "targets", None)))
+    elif plan.has_targets:
+        raise table.error("files of distributions belong to one state. Move `targets` into its case.", "forces")
     for key in ("states", "predict"):
         for name in table.get(key, list[str], []):
             state = _read(parent, plan, key, table.path.parent / Path(name).expanduser())
@@ -62,4 +71,7 @@ def read_states(parent: Case, plan: Coarsening) -> list[StateCase]:
         )
     if len(fitted) > 1 and "dynamics" not in table.values:
         plan.dynamics = Dynamics("none")
+    for each in found:  # how the model is made is for the parent to say
+        each.plan.fit, each.plan.refine = plan.fit, plan.refine
+        each.plan.dynamics, each.plan.check = plan.dynamics, plan.check
     return found

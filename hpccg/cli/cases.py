@@ -5,8 +5,9 @@ from typing import Any
 
 from hpccg.case.case import Case
 from hpccg.case.field_theory import sample_fields
-from hpccg.case.jobs import coarsen_case, map_case, run_case, simulation_of
+from hpccg.case.jobs import coarsen_case, map_case, run_case
 from hpccg.case.outputs import Options
+from hpccg.case.sources import simulation_of
 from hpccg.cli.printing import print_answer
 from hpccg.errors import InputError, SimulationError
 from hpccg.io.files import SharedText

@@ -26,7 +26,7 @@ from hpccg.io.files import PathLike, refuse_to_overwrite
 from hpccg.mapping.base import Mapping
 from hpccg.model.files import model_files
 from hpccg.model.model import Model
-from hpccg.model.time_step import time_step_limits
+from hpccg.model.time_step import THERMAL_SPEED, time_step_limits
 from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
 from hpccg.states.migration import migrate
@@ -78,7 +78,7 @@ class Pipeline:
         """Raise what can be foreseen before any long run. Returns the warnings."""
         require_distinct([state.name for state in states], "state")
         if len(states) > 1:
-            require_alike(states)
+            require_alike(states, self._fitters[0])
         warnings = []
         for state in states:
             warnings += rehearse(state, self._fitters_of(state), self._check, self._folder)
@@ -88,14 +88,20 @@ class Pipeline:
     def _fitters_of(self, state: State) -> Sequence[Fitter]:
         return [Prediction(self._fitters[0])] if state.is_predicted else self._fitters
 
-    def run(self, states: Sequence[State]) -> CoarseGrained:
-        """The fitted states come first."""
+    def run(self, states: Sequence[State], side_by_side: bool = False) -> CoarseGrained:
+        """The fitted states come first. With `side_by_side`, a fit runs its model at them on shares of the ranks."""
         warnings = self.rehearse(states)
         said = self._say(warnings, [])
+        agreed: dict[str, Any] | None = {} if len(states) > 1 else None
         for state in states:
-            self._measure(state)
+            state.agreed = agreed
+            migrate(state.source, type(self._fitters[0]).__name__)
+            state.plan()
+            self.watch(state)
+            self.sample(state)
             said = self._say(steadiness_of(state, self._targets).warnings, said)
-        runner, fitted = Runner(self._check, self._seed), [state for state in states if not state.is_predicted]
+        runner = Runner(self._check, self._seed, side_by_side)
+        fitted = [state for state in states if not state.is_predicted]
         model = self._fit(fitted, runner)
         warnings += _slow_terms(model, fitted, self._check)
         judge, outcomes = Judge(self._targets, self._fitters, self._check), []
@@ -116,23 +122,25 @@ class Pipeline:
                 log.warning("%s", warning)
         return said + warnings
 
-    def _measure(self, state: State) -> None:
-        check, fitters = self._check, self._fitters_of(state)
-        migrate(state.source, type(fitters[0]).__name__)
-        state.plan()
+    def watch(self, state: State) -> None:
+        """Give a state whose run is planned the observers of the targets and the fitters."""
         sites = state.mapping.outline(state.first_frame())
-        state.scope.reach = state.source.remember("range of the RDFs", lambda: check.cutoff or self._reach(sites))
+        longest = state.shared("range of the forces", lambda: self._range_of_forces(sites))
+        reach = self._check.cutoff or min(RDF_REACH * longest, float(f"{MOST_REACH * sites.box.half_width:.6g}"))
+        state.scope.reach = state.source.remember("range of the RDFs", lambda: reach)
         state.plan_targets(self._targets, sites)
-        for fitter in fitters:
+        for fitter in self._fitters_of(state):
             fitter.watch(state)
+
+    def sample(self, state: State) -> None:
+        check, fitters = self._check, self._fitters_of(state)
         held_out = 0.0 if state.is_predicted else check.held_out
         if held_out is None:
             held_out = HELD_OUT if any(fitter.tunes_by_runs for fitter in fitters) else 0.0
         state.sample(held_out if check.steps else 0.0, check.held_out is not None, self._seed)
 
-    def _reach(self, sites: System) -> float:
-        longest = max(fitter.reach(sites) or 0.0 for fitter in self._fitters) or 2.5 * sites.spacing
-        return min(RDF_REACH * longest, float(f"{MOST_REACH * sites.box.half_width:.6g}"))
+    def _range_of_forces(self, sites: System) -> float:
+        return max(fitter.reach(sites) or 0.0 for fitter in self._fitters) or 2.5 * sites.spacing
 
     def _fit(self, states: Sequence[State], runner: Runner) -> Model:
         """The model is saved after each fitter, so that a run that fails leaves one to look at."""
@@ -167,13 +175,16 @@ def _slow_terms(model: Model, states: Sequence[State], check: Check) -> list[str
     if check.dt or not fine_dt or not state.sites.has_masses() or model.explained > EXACT:
         return []
     limits = time_step_limits(model, state.sites, state.temperature)
+    del limits[THERMAL_SPEED]
+    if not limits:
+        return []
     name = min(limits, key=limits.__getitem__)
     if limits[name] >= fine_dt or (model.dt or 0.0) >= fine_dt:
         return []
     return [
         f"the model's time step, {model.dt:g}, is shorter than the fine system's, {fine_dt:g}, because of the "
         f"{name.removeprefix('the ')}. If that term is poorly sampled, sample for longer, or widen "
-        " `coarsen.forces.spacing`."
+        "`coarsen.forces.spacing`."
     ]
 
 
@@ -207,7 +218,7 @@ def pipeline_for(
 ) -> Pipeline:
     """With the arguments of `coarse_grain`. It tells each state whether it is to be sampled."""
     for state in states:
-        is_needed = needs_frames(forces, dynamics) and not state.targets
+        is_needed = needs_frames(forces if state.is_source else None, dynamics) and not state.targets
         state.is_sampled = bool(state.steps) or not state.is_live or is_needed
     *structural, friction = usual_fitters(forces, refine, dynamics, check)
     if sum(not state.is_predicted for state in states) > 1:
@@ -259,5 +270,7 @@ def coarse_grain(
     if not overwrite and not (checkpoint and checkpoint.restart):
         source.comm.on_root(lambda: list(map(refuse_to_overwrite, result_files(folder))))
     state = State(source, mapping, steps=steps, every=every, temperature=temperature)
+    for other in states:
+        other.is_source = False
     ordered = sorted([state, *states], key=lambda each: each.is_predicted)
     return pipeline_for(ordered, forces, refine, dynamics, check, seed, folder, fitters, targets).run(ordered)

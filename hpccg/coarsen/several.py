@@ -53,15 +53,21 @@ def _described(sites: System) -> dict[str, object]:
     }
 
 
-def require_alike(states: Sequence[State]) -> None:
+def require_alike(states: Sequence[State], fitter: Fitter) -> None:
     """One model needs the same sites in each state. Collective."""
     outlines = [state.outline() for state in states]
     first, wanted = states[0], _described(outlines[0])
+    cutoff = fitter.rehearsal().choose_grid(outlines[0]) if isinstance(fitter, ForceFit) else 0.0
     for k, (state, sites) in enumerate(zip(states, outlines, strict=True)):
         if any(other.source is state.source for other in states[:k]):
             raise InputError(f"the state {state.name} has the source of an earlier one. Give each state once.")
         if state.has_few_samples():
             raise InputError(f"the state {state.name} has fewer than {FEWEST_FRAMES} frames, too few to fit or judge")
+        if cutoff > sites.box.half_width:
+            raise InputError(
+                f"the cutoff {cutoff:g} is over half the box of the state {state.name}, {sites.box.half_width:g}. "
+                "Lower `coarsen.forces.cutoff`, or give that state a larger box."
+            )
         found = _described(sites)
         for what in wanted | found:
             if found.get(what) != wanted.get(what):

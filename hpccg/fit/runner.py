@@ -127,10 +127,12 @@ class Runner:
 
     Attributes:
         fitting_runs: how many runs the fitters have taken.
+        is_side_by_side: whether a fitter is to run its model at several states at once, on shares of the ranks.
     """
 
-    def __init__(self, check: Check, seed: int) -> None:
+    def __init__(self, check: Check, seed: int, is_side_by_side: bool = False) -> None:
         self.check, self.seed, self.fitting_runs = check, seed, 0
+        self.is_side_by_side = is_side_by_side
         self._kept: list[Trial] = []
 
     def time_step(self, model: Model, states: list[State]) -> float:
@@ -151,19 +153,19 @@ class Runner:
         seed: int | None = None,
     ) -> Simulation:
         """A run from these sites, or the state's. Its checkpoint goes on only if it has the same `facts`."""
-        checkpoint = state.checkpoint_for(job)
+        checkpoint, start = state.checkpoint_for(job), sites or state.sites
         if checkpoint:
             checkpoint.facts = facts
-            checkpoint.discard_if_other(state.sites.comm)  # the fit may have gone on since
+            checkpoint.discard_if_other(start.comm)  # the fit may have gone on since
         simulation = Simulation(
-            (sites or state.sites).copy,
+            start.copy,
             model.forces(),
             dt=model.dt,
             thermostat=model.thermostat(),
             constraints=model.constraints(),
             seed=self.seed if seed is None else seed,
             checkpoint=checkpoint,
-            comm=state.sites.comm,
+            comm=start.comm,
         )
         migrate(simulation)
         return simulation

@@ -14,6 +14,7 @@ from hpccg.system.system import System
 
 RADIANS_PER_STEP = 0.4  # of the fastest vibration, which is about 15 steps to a period
 SPACINGS_PER_STEP = 0.02  # at the thermal speed
+THERMAL_SPEED = "the thermal speed"
 NUDGE = 1e-6  # of the spacing, for a finite difference of the forces
 STIFFEST_SHARE = 0.01  # of the sites, which are passed over since a nudge may carry a pair across a cutoff
 
@@ -23,9 +24,7 @@ def time_step_limits(model: Model, sites: System, temperature: float) -> dict[st
     masses = dict(zip(sites.types, sites.type_masses() * sites.units.energy_per_mv2, strict=True))
     lightest = min(mass for mass, count in zip(masses.values(), sites.type_counts(), strict=True) if count)
     length = min([sites.spacing, *(table.r[-1] for table in model.pairs.values())])
-    limits = {
-        "the thermal speed": SPACINGS_PER_STEP * length / math.sqrt(sites.units.boltzmann * temperature / lightest)
-    }
+    limits = {THERMAL_SPEED: SPACINGS_PER_STEP * length / math.sqrt(sites.units.boltzmann * temperature / lightest)}
     others = [term for term in model.parts if not isinstance(term, PairTables | BondedTables) and not term.is_dynamics]
     summed, left = summed_into_tables(model, sites, [force for term in others for force in term.forces()])
     shortest = min((as_fitted(table).trusted[0] for table in model.terms.get("bonds", {}).values()), default=length)

@@ -2,10 +2,10 @@
 
 import itertools
 import math
+from collections.abc import Callable, Sequence
 from collections.abc import Mapping as Table
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -28,6 +28,8 @@ from hpccg.targets.motion import MotionPlan, MotionSampler
 from hpccg.targets.stretch import Scope, Stretch, stride_for
 from hpccg.targets.target import Target
 from hpccg.trajectory import Trajectory
+
+T = TypeVar("T")
 
 EXTENDED = "extended"  # the name under which a run remembers the length that it had before it was extended
 START = "start"  # the checkpoint that keeps the model's first frame while the fine run is extended
@@ -64,6 +66,8 @@ class State:
         is_sampled: false if files of distributions stand in for it altogether.
         keeps_charges: whether the model's sites are to have them.
         held_out: the share of its frames that no fitter sees.
+        is_source: whether it is the job's own source, which any files of distributions in a fitter belong to.
+        agreed: in a job of several states, the choices that they share.
     """
 
     sites: System
@@ -95,6 +99,8 @@ class State:
         self.longest_lag: float | None = None
         self.is_sampled, self.keeps_charges = True, False
         self.run_plan: RunPlan | None = None
+        self.is_source = True
+        self.agreed: dict[str, Any] | None = None
         self._fitting: list[_Fitting] = []
 
     @property
@@ -148,6 +154,11 @@ class State:
         ):
             self.temperature  # noqa: B018  It raises now what it would after the frames were read.
         return sites
+
+    def shared(self, name: str, choose: Callable[[], T]) -> T:
+        """A plain value that must be the same at every state and at a restart. The first state chooses it."""
+        agreed = {} if self.agreed is None else self.agreed
+        return agreed.setdefault(name, self.source.remember(name, lambda: agreed[name] if name in agreed else choose()))
 
     def plan(self) -> None:
         """Equilibrate a run that has no length, and choose one. Then choose the interval of the samples."""

@@ -97,7 +97,7 @@ def test_the_advice_on_a_diverged_inversion_is_taken_by_its_own_table(folder, ta
     fit = f'forces = {{ method = "ibi", cutoff = 2.7, spacing = 0.15, {wild} }}'
     if table == "refine":
         fit = f"forces = {{ cutoff = 2.7, spacing = 0.3 }}\nrefine = {{ {wild} }}"
-    case = re.sub("forces = .*", fit, edited(MELT, ("steps = 200 }", "steps = 0 }")))
+    case = re.sub("forces = .*", fit, edited(MELT, ("steps = 200,", "steps = 0,")))
     cli("coarsen", save(folder / "case.toml", case), "--out", folder)
     (warning,) = [each for each in json.loads((folder / "report.json").read_text())["warnings"] if "diverged" in each]
     settings = re.findall(rf"`coarsen\.{table}\.(\w+ = [^`]*)`", warning)

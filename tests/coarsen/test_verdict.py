@@ -94,7 +94,7 @@ def test_a_stop_in_the_extended_run_of_the_model_changes_nothing(folder):
 def test_the_advice_of_an_undecided_case_can_be_followed_at_a_restart(folder):
     case = edited(MELT, ("[coarsen]\nevery = 10", '[coarsen]\nevery = 40\ndynamics = { method = "none" }'))
     assert "Set `coarsen.check.budget" in cli("coarsen", save(folder / "case.toml", case), "--out", folder).out
-    budgeted = edited(case, ("steps = 200 }", "steps = 200, budget = 2 }"))
+    budgeted = edited(case, ("budget = 1", "budget = 2"))
     for _ in range(2):
         cli("coarsen", save(folder / "case.toml", budgeted), "--out", folder, "--restart")
         check = json.loads((folder / "report.json").read_text())["check"]
@@ -106,7 +106,7 @@ def test_the_advice_of_an_undecided_case_can_be_followed_at_a_restart(folder):
 @pytest.mark.costly
 def test_chains_get_angles_unless_the_case_says_otherwise(folder):
     for name, mapping, families in (("usual", "", {"bonds", "angles"}), ("none", ", angles = false", {"bonds"})):
-        case = edited(MELT, ("size = 2", f"size = 2{mapping}"), ("steps = 200 }", "steps = 0 }"))
+        case = edited(MELT, ("size = 2", f"size = 2{mapping}"), ("steps = 200,", "steps = 0,"))
         cli("coarsen", save(folder / "case.toml", case), "--out", folder / name)
         assert hpccg.Model.load(folder / name / "model").terms.keys() == families
         assert json.loads((folder / name / "report.json").read_text())["terms"].keys() == {"bonds", "angles"}

@@ -1,6 +1,7 @@
 """Case files for the tests of the command, and what its results hold."""
 
 import json
+import re
 
 import numpy as np
 
@@ -41,7 +42,7 @@ checkpoint = { file = "state.h5", every = 100 }
 every = 10
 mapping = { kind = "groups", size = 2 }
 forces = { method = "force-matching", cutoff = 2.7, spacing = 0.3 }
-check = { steps = 200 }
+check = { steps = 200, budget = 1 }
 """
 
 
@@ -74,6 +75,7 @@ def assert_same_results(folder, other, tolerance=0.0):
 
 
 def report_in(folder):
-    """Of the one entry that comes from a clock, only whether it is there."""
+    """Of the speed-up, which comes from a clock, only whether it is there."""
     report = json.loads((folder / "report.json").read_text())
-    return report | {"speed_up": bool(report["speed_up"])}
+    summary = re.sub(r"runs \S+ times as fast", "", report["summary"])
+    return report | {"speed_up": bool(report["speed_up"]), "summary": summary}

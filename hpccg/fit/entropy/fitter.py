@@ -112,7 +112,7 @@ class RelativeEntropy(ForceFit):
         if self.guide:
             self.linear = [*getattr(self.guide, "linear", ()), *self.linear]
             self.linear = list({term.kind: term for term in self.linear}.values())
-        targets = state.targets or self.targets
+        targets = state.targets or (self.targets if state.is_source else {})
         state.scope.given = given_distributions(targets, sites, self.rehearsal().choose_grid(sites), self.title)
         if self.linear and not state.is_sampled:
             raise InputError(
@@ -138,13 +138,13 @@ class RelativeEntropy(ForceFit):
     def watch(self, state: State) -> None:
         if not self._is_possible:
             return
+        sites = state.mapping.outline(state.first_frame())
+        grids = state.shared("grids of relative entropy", lambda: self._grids(sites))
         if self._layout is None:
-            sites = state.mapping.outline(state.first_frame())
-            grids = state.source.remember("grids of relative entropy", lambda: self._grids(sites))
             others = sum(len(term.unknowns(sites.types)) for term in self.linear)
             self.cutoff, stride = grids["pairs"][0], PAIR_STRIDE if self.spacing else None
-            grids = {name: Grid(*each) for name, each in grids.items()}
-            self._layout = Layout(grids, sites.types, fitted_terms(sites), others, stride)
+            by_family = {name: Grid(*each) for name, each in grids.items()}
+            self._layout = Layout(by_family, sites.types, fitted_terms(sites), others, stride)
         self._observers[state.name] = observer = ReferenceMoments(self._layout, self.linear)
         if state.is_sampled:
             state.observe(observer)

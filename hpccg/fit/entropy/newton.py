@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from hpccg.fit.structure.solve import pseudo_inverse
 
 BLOCKS = 16
-SHRINKAGE = 0.15  # the least damping, over the share of the unknowns in the independent frames
+SHRINKAGE = 0.01  # the least damping, over the share of the unknowns in the independent frames
 DAMPINGS = np.append(0.0, np.geomspace(1e-3, 1e3, 25))
 
 

@@ -18,6 +18,7 @@ EDGE_SAMPLES, EDGE_SHARE = 30.0, 1e-4  # the sampled range leaves out this many 
 CONTACT = 1e-3  # the value of an RDF below which a pair is in its core
 COMMON, LEAST_WEIGHT = 0.3, 0.2  # a change where samples are rarer than this counts for less in the size of a step
 WALL_HEIGHT = 8.0  # in kT: a wall curves as an exponential of this height and of the same slope would
+BOND_BARRIER = 20.0  # in kT: from the shortest sampled bond to one of no length
 SMOOTH = 1.0  # in kT: the usual third difference of the coefficients of a potential of mean force
 NEAR_MEAN_FORCE = 0.5  # in kT: how far their first differences usually are from those of the mean force
 
@@ -81,7 +82,8 @@ class SplinePotential:
         left_out = max(EDGE_SAMPLES, EDGE_SHARE * counts.sum())
         first = int(np.argmax(np.cumsum(counts) > left_out)) // stride
         last = max(intervals // stride - int(np.argmax(np.cumsum(counts[::-1]) > left_out)) // stride, FEWEST_KNOTS)
-        return [stride * k for k in range(min(first, last - FEWEST_KNOTS), last + 1)]
+        first = max(min(first, last - FEWEST_KNOTS), int(self.family == "bonds"))
+        return [stride * k for k in range(first, last + 1)]
 
     def _tied_functions(self) -> NDArray:
         """The B-splines that make up each φ. The ends of a periodic spline are one, and a pair's ends with no force."""
@@ -130,12 +132,16 @@ class SplinePotential:
         return np.diff(self._ties, order, axis=0)
 
     def _mean_force_potential(self) -> NDArray:
-        """The smooth spline that is nearest to -kT ln(counts / ideal)."""
+        """The smooth spline that is nearest to -kT ln(counts / ideal), or for a pair to the repulsive part of that.
+
+        In a liquid the wells of a pair come mostly from packing. As a potential they would demix or condense it.
+        """
         x, counts = self.grid.centres, self._counts
         used = (x > self.low) & (x < self.high)
         ratio = (counts + 0.5)[used] / self._ideal[used]
         if self.family == "pairs":
-            ratio /= ratio[-max(len(ratio) // 8, 1) :].mean()
+            ratio = np.maximum.accumulate(_smoothed((counts + 0.5)[used]) / _smoothed(self._ideal[used]))
+            ratio /= ratio[-1]
         weights = np.sqrt(np.minimum(counts[used] + 0.5, 1e4))
         rows = np.vstack([weights[:, None] * self.functions(x[used]), self.differences(3) / SMOOTH])
         wanted = np.append(-weights * np.log(ratio), np.zeros(len(rows) - used.sum()))
@@ -163,6 +169,8 @@ class SplinePotential:
         low, high = slopes**2 / (WALL_HEIGHT * self._kt)
         if self.family != "pairs":
             spread = float(np.cov(self.grid.centres, aweights=self._counts, ddof=0)) + self._spacing**2
+            if self.family == "bonds" and self.low:  # a bond of no length has no direction, and would end the run
+                low = max(low, 2 * (BOND_BARRIER * self._kt + slopes[0] * self.low) / self.low**2)
             return max(low, self._kt / spread), max(high, self._kt / spread)
         inside = self.grid.centres < self.low
         expected = self._ideal[inside].sum() * self._counts.sum() / self._ideal.sum()

@@ -1,5 +1,6 @@
 """The unknowns of a relative-entropy fit, what the fine system gives for each, and the model that they make."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -22,6 +23,7 @@ SUBDIVISIONS = 8  # of an interval, for the moments of a distribution from a fil
 MOST_FRAMES = 20_000  # that a reference is taken to be worth, however smooth it is
 ROUGHNESS = 0.3  # in kT: the third difference of the coefficients that the fit may add with no evidence
 FEWEST_SAMPLES = 10 * EDGE_SAMPLES  # of a pair or a term, for it to be fitted
+NORM_DOUBT = 1.0  # of an RDF from a file, times the number of sites
 WELL_SAMPLED = 0.02  # of the largest ideal count, for a column to count in the error of an RDF
 
 
@@ -43,7 +45,8 @@ def ideal_counts(key: Key, layout: Layout, state: State) -> NDArray:
         kinds = sites.comm.sum(np.bincount(sites.terms(family)[:, 0], minlength=len(layout.term_types[family])))
         return measure / measure.sum() * kinds[layout.term_types[family].index(name)]
     first, second = (float(sites.type_counts()[layout.types.index(each)]) for each in name)
-    return measure * (first * (first - 1) / 2 if name[0] == name[1] else first * second) / sites.box.volume
+    # Not N (N - 1): a liquid has room for as many neighbours in a small box as in a large one.
+    return measure * first * second / (2 if name[0] == name[1] else 1) / sites.box.volume
 
 
 def reference_of(state: State, layout: Layout, sums: dict) -> Reference:
@@ -121,7 +124,7 @@ class Problem:
         matrix[self._splines :, layout.others] = np.eye(self._columns - self._splines)
         self.matrix, self._references = matrix.tocsr(), references
         self.start = self._first_guess()
-        self._prior = self._smoothness()
+        self._prior = self._smoothness() + self._doubt_of_norms()
 
     def _counts(self, reference: Reference, key: Key) -> NDArray:
         return reference.mean[self.layout.places[key]][::POWERS]
@@ -175,6 +178,25 @@ class Problem:
             for each, state in zip(self._references, self.states, strict=True)
         )
         return prior * self.states[0].sites.size * len(self.states) / worth
+
+    def _doubt_of_norms(self) -> NDArray:
+        """The Hessian of a prior for RDFs from files, whose height is unsure by one over the number of sites.
+
+        Programs normalise differently, and the file's box is not the model's. Without this, the fit would chase that
+        difference with a long tail that makes the liquid rigid, or lets it cavitate.
+        """
+        prior = np.zeros((len(self.start),) * 2)
+        for state, reference in zip(self.states, self._references, strict=True):
+            means, counts = (
+                self.matrix @ reference.mean,
+                dict(zip(self.layout.types, state.sites.type_counts(), strict=True)),
+            )
+            for each, place in zip(self.potentials, self._places, strict=True):
+                if each.family == "pairs" and ("pairs", each.name) in state.scope.given:
+                    doubt = NORM_DOUBT / max(math.sqrt(counts[each.name[0]] * counts[each.name[1]]), 1.0)
+                    shift = doubt * means[place] @ self._jacobian(state)[place] / state.scope.kt
+                    prior += np.outer(shift, shift) * self.states[0].sites.size / state.sites.size
+        return prior
 
     def _expansion(self, k: int, frames: NDArray) -> Expansion:
         state, reference = self.states[k], self._references[k]

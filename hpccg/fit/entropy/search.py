@@ -14,11 +14,13 @@ from hpccg.fit.entropy.moments import ModelColumns
 from hpccg.fit.entropy.newton import NewtonStep
 from hpccg.fit.entropy.problem import Problem
 from hpccg.fit.runner import DISCARDED, Runner
+from hpccg.fit.side_by_side import run_side_by_side
 from hpccg.forces.base import fingerprint
 from hpccg.io.checkpoint.facts import plain
 from hpccg.model.model import Model
 from hpccg.model.time_step import safe_time_step
 from hpccg.parallel.messages import log
+from hpccg.parallel.shares import Shares
 from hpccg.system.system import System
 
 FIRST_LIMIT, LARGEST_LIMIT = 1.0, 2.0  # in kT: the largest change of a potential in one step
@@ -54,6 +56,7 @@ class Progress:
     Attributes:
         accepted, gradient: the last unknowns whose run was no worse than the one before, and the gradient there.
         step: from those to the unknowns that are to be run next.
+        pooled: the length of a run that would give the next unknowns with as little noise as they have.
         noise: a matrix N such that NᵀN is the covariance of the unknowns.
     """
 
@@ -63,6 +66,7 @@ class Progress:
     dt: float
     limit: float = FIRST_LIMIT
     decrement: float = math.inf
+    pooled: float = 0.0
     gradient: list[float] | None = None
     noise: list[list[float]] | None = None
     converged: bool = False
@@ -89,6 +93,7 @@ class Search:
         )
         self._sites = [state.sites for state in problem.states]
         self.progress = Progress(start.tolist(), [0.0] * len(start), steps, self._time_step(problem.model(start)))
+        self._shares = Shares(self._comm, len(self._sites)) if runner.is_side_by_side else None
         self._resume()
 
     def _time_step(self, model: Model) -> float:
@@ -127,19 +132,32 @@ class Search:
         model.dt = progress.dt if progress.converged else min(progress.dt, self._time_step(model))
         return model
 
-    def _sample(self, model: Model, k: int) -> tuple[NDArray, System]:
+    def _sample(self, model: Model, k: int, sites: System) -> tuple[NDArray, System]:
         """The columns in each frame of a run at one state, and its last frame."""
         problem, progress = self._problem, self.progress
         state, number = problem.states[k], len(progress.history) + 1
         facts = self._facts | {"run": number, "unknowns": fingerprint(progress.proposed), "length": progress.steps}
-        seed = self._runner.seed + SEED_STRIDE * number
-        simulation = self._runner.start(model.at(state.temperature), state, "entropy", facts, self._sites[k], seed)
+        simulation = self._runner.start(model.at(state.temperature), state, "entropy", facts, sites, self._seed)
         simulation.label, settling = f"relative entropy, run {number}", int(DISCARDED * self._first_steps)
         simulation.run(settling)
         every = max(min(STEPS_PER_FRAME, progress.steps // FEWEST_FRAMES), progress.steps // MOST_FRAMES, 1)
         columns = simulation.observe(ModelColumns(problem.layout, problem.others, problem.matrix), every)
         simulation.run(progress.steps - settling)
-        return np.array(columns.rows), state.starting_frame(simulation.system, seed)
+        return np.array(columns.rows), simulation.system
+
+    @property
+    def _seed(self) -> int:
+        return self._runner.seed + SEED_STRIDE * (len(self.progress.history) + 1)
+
+    def _sample_all(self, model: Model) -> tuple[list[NDArray], list[System]]:
+        """At each state, with a frame for its next run to start from."""
+        sample = partial(self._sample, model)
+        if self._shares:
+            frames, last = run_side_by_side(self._shares, self._sites, sample)
+        else:
+            frames, last = map(list, zip(*(sample(k, sites) for k, sites in enumerate(self._sites)), strict=True))
+        states = self._problem.states
+        return frames, [state.starting_frame(sites, self._seed) for state, sites in zip(states, last, strict=True)]
 
     def _step_back(self, iteration: Iteration, share: float) -> Progress:
         progress = self.progress
@@ -167,10 +185,24 @@ class Search:
         is_stalled = newton.decrement > STALLED * progress.decrement
         progress.decrement = newton.decrement
         progress.accepted, progress.gradient = progress.proposed.tolist(), expansion.gradient.tolist()
-        progress.step = newton.within(problem.largest_change, progress.limit).tolist()
+        # Where noise is a part of the gradient, the step averages this run with those before it.
+        gain = max(1 - 1 / newton.excess, progress.steps / (progress.steps + progress.pooled))
+        progress.pooled = progress.steps / gain
+        progress.step = (gain * newton.within(problem.largest_change, progress.limit)).tolist()
         progress.noise = np.array(np.linalg.qr(newton.noise(), mode="r")).tolist()
         progress.history.append(iteration)
-        shortfall = min(newton.model_floor / max(newton.fine_floor, 1e-300), (noise / PRECISE) ** 2)
+        print(
+            newton.decrement,
+            newton.fine_floor,
+            newton.model_floor,
+            noise,
+            gain,
+            problem.largest_change(np.array(progress.step)),
+            progress.dt,
+            len(progress.step),
+            flush=True,
+        )
+        shortfall = gain * min(newton.model_floor / max(newton.fine_floor, 1e-300), (noise / PRECISE) ** 2)
         is_precise = shortfall < 1.5 or progress.steps >= LONGEST * self._first_steps
         progress.converged = is_precise and newton.excess < AT_FLOOR
         if not is_precise and newton.excess < NEAR_FLOOR:
@@ -187,7 +219,7 @@ class Search:
             progress.dt = safe
         model.dt = progress.dt
         try:
-            frames, sites = zip(*(self._sample(model, k) for k in range(len(self._sites))), strict=True)
+            frames, sites = self._sample_all(model)
         except HpccgError as error:
             if progress.gradient is None or "cannot write" in str(error):
                 raise SimulationError(
@@ -195,9 +227,9 @@ class Search:
                 ) from None
             self._step_back(Iteration(progress.steps, setback=f"it blew up ({error})"), 0.4)
         else:
-            self.progress = self._comm.on_root(partial(self._learn, list(frames)))
+            self.progress = self._comm.on_root(partial(self._learn, frames))
             if not self.progress.history[-1].setback:
-                self._sites = list(sites)
+                self._sites = sites
         last, number = self.progress.history[-1], len(self.progress.history)
         if last.setback:
             log.info("run %d: stepping back, since %s", number, last.setback)

@@ -107,8 +107,8 @@ class ForceMatching(ForceFit):
         density = next((term for term in self.linear if isinstance(term, DensityTerm)), None)
         self.by_slice = one_of("slices", slices, ("averaged", "each")) == "each"
         self._known = KnownForces(self.subtract)
-        self._leader: ForceMatching | None = None  # for a further state: the fit of the first, whose knots it takes
-        self._followers: list[ForceMatching] | None = None
+        self._knots: dict[str, Any] = {}  # those that several states share
+        self._followers: list[ForceMatching] | None = None  # the fits of the states after the first
         self._skips_frames = False  # those of a file that has forces in only some
         self._asked = {
             "cutoff": cutoff,
@@ -166,18 +166,15 @@ class ForceMatching(ForceFit):
         # Rounded, so that the knots do not depend on the order of the sums.
         return [[float(f"{value:.3g}") for value in grid] for grid in zip(low, spacing, strict=True)]
 
+    def _choose_knots(self, frame: System) -> dict[str, Any]:
+        return {"cutoff": self.choose_grid(frame), "spacing": self.spacing, "bond_grids": self._bond_grids(frame)}
+
     def _begin(self, frame: System) -> None:
-        self.choose_grid(frame)
-        leader = self._leader.sums if self._leader else {}
-        if leader and (leader["types"], leader["term_types"]) != (frame.types, fitted_terms(frame)):
-            raise InputError("force matching: the states must have the same types of site and of bonded term")
         arms = frame.particles.get("half_bond", np.zeros((0, 3)))
         rigid = float(f"{2 * frame.comm.max(float(np.linalg.norm(arms, axis=1).max(initial=0.0))):.12g}")
         self.sums.update(
-            cutoff=leader.get("cutoff", self.cutoff),
-            spacing=leader.get("spacing", self.spacing),
+            self._knots or self._choose_knots(frame),
             types=frame.types,
-            bond_grids=leader["bond_grids"] if leader else self._bond_grids(frame),
             term_types=fitted_terms(frame),
             rigid=dict.fromkeys(frame.term_types["bonds"], rigid) if rigid else {},
             units=frame.units.name,
@@ -300,12 +297,16 @@ class ForceMatching(ForceFit):
         return super().blank(model, sites).with_parts(KnownTerm(self.subtract))
 
     def watch(self, state: State) -> None:
+        if state.agreed is not None:
+            sites = state.mapping.outline(state.first_frame())
+            self._knots = state.shared("knots of force matching", lambda: self._choose_knots(sites))
+            self.cutoff, self.spacing = self._knots["cutoff"], self._knots["spacing"]
         if self._followers is None:
             self._followers = []
             state.observe(self)
             return
         follower = copy.copy(self)
-        vars(follower).update(_sums={}, _leader=self, _followers=None, _known=KnownForces(self.subtract))
+        vars(follower).update(_sums={}, _followers=None, _known=KnownForces(self.subtract))
         follower.linear = [term.unused() for term in self.linear]
         self._followers.append(follower)
         state.observe(follower)
