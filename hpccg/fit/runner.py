@@ -127,12 +127,13 @@ class Runner:
 
     Attributes:
         fitting_runs: how many runs the fitters have taken.
+        least_steps: of the run that judges a model, where a fitter has found that its structure changes slowly.
         is_side_by_side: whether a fitter is to run its model at several states at once, on shares of the ranks.
     """
 
     def __init__(self, check: Check, seed: int, is_side_by_side: bool = False) -> None:
         self.check, self.seed, self.fitting_runs = check, seed, 0
-        self.is_side_by_side = is_side_by_side
+        self.is_side_by_side, self.least_steps = is_side_by_side, 0
         self._kept: list[Trial] = []
 
     def time_step(self, model: Model, states: list[State]) -> float:
@@ -199,7 +200,8 @@ class Runner:
             if trial.model.parts == model.parts and trial.state is state:
                 return trial
         job = "check" if not any(trial.state is state for trial in self._kept) else "final"
-        trial = self.trial(model, state, job)
+        trial = self.trial(model, state, job, {"least steps": self.least_steps} if self.least_steps else None)
+        trial.steps = max(trial.steps, self.least_steps)
         trial.measure(model_motion(state, model.dt), is_thinned=not state.is_from_release_1)
         return trial
 

@@ -11,8 +11,10 @@ from hpccg.compiled.program import cubic_pieces, spline
 from hpccg.errors import InputError, positive
 from hpccg.forces.base import by_type_pair, fingerprint
 from hpccg.forces.bond import BondForce
+from hpccg.forces.fading import fade
 from hpccg.forces.pair import PairForce
 from hpccg.forces.term import TermForce
+from hpccg.neighbours.lists import Lists
 from hpccg.parallel.messages import log
 from hpccg.system.system import System
 
@@ -181,9 +183,29 @@ class AngleTable(_TermTable):
 
 
 class DihedralTable(_TermTable):
-    """Likewise for dihedrals, from 0 to 360 degrees with trans at 180. `read_table` with `periodic` makes one."""
+    """Likewise for dihedrals, from 0 to 360 degrees with trans at 180. `read_table` with `periodic` makes one.
+
+    Args:
+        fade_from: an angle, in degrees, from which the energy fades to 0 as either of the dihedral's two angles
+            straightens, as in LAMMPS's `table/cut`. Without it, the force has no bound there.
+    """
 
     kind, family, _span = "table-dihedral", "dihedrals", 360.0
+
+    def __init__(self, coefficients: Mapping[Any, Table], fade_from: float | None = None) -> None:
+        super().__init__(coefficients)
+        if fade_from is not None and not 90 <= fade_from < 180:
+            raise InputError(f"fade_from must be from 90 to below 180 degrees, not {fade_from}")
+        self._fade_from = fade_from
+
+    def _evaluated(self, lists: Lists, with_energy: bool) -> tuple[NDArray | None, NDArray, NDArray]:
+        found = super()._evaluated(lists, with_energy or self._fade_from is not None)
+        if self._fade_from is not None:
+            fade(lists.position, lists.terms[self.family].members, float(self._fade_from), *found)
+        return found
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | ({"fade_from": self._fade_from} if self._fade_from else {})
 
 
 class ImproperTable(DihedralTable):

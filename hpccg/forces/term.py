@@ -93,19 +93,24 @@ class TermForce(Force):
         _evaluate_all(program, program.numbers, values, lists.terms[self.family].kinds, out)
         return out
 
+    def _evaluated(self, lists: Lists, with_energy: bool) -> tuple[NDArray | None, NDArray, NDArray]:
+        """The energy of each term; and a strength and gradients, whose product is its force on each member."""
+        values, gradients = coordinates(lists.position, lists.terms[self.family])
+        energy = self._at(self._energy, values, lists) if with_energy else None
+        return energy, self._at(self._force, values, lists), gradients
+
     def add_forces(self, lists: Lists) -> None:
-        terms = lists.terms[self.family]
-        values, gradients = coordinates(lists.position, terms)
-        _spread(terms.members, self._at(self._force, values, lists), gradients, lists.force)
+        _, strength, gradients = self._evaluated(lists, with_energy=False)
+        _spread(lists.terms[self.family].members, strength, gradients, lists.force)
 
     def _by_term(self, lists: Lists) -> NDArray:
         """The energy and the virial of each term, with shape (7, terms)."""
         members = lists.terms[self.family].members
-        values, gradients = coordinates(lists.position, lists.terms[self.family])
-        energy, strength = (self._at(program, values, lists)[: len(members)] for program in (self._energy, self._force))
+        energy, strength, gradients = self._evaluated(lists, with_energy=True)
+        assert energy is not None
         arms = lists.position[members[:, 1:]] - lists.position[members[:, :1]]
         virial = np.einsum("kma,kmb->abk", arms, gradients[:, 1:])[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
-        return np.vstack([energy, strength * virial])
+        return np.vstack([energy[: len(members)], strength[: len(members)] * virial])
 
     def measure(self, lists: Lists) -> NDArray:
         return self._by_term(lists).sum(axis=1)

@@ -17,7 +17,7 @@ from hpccg.model.entropy import EntropyTerm
 from hpccg.model.friction import PairFrictionTerm
 from hpccg.model.known import KnownTerm, RigidTerm
 from hpccg.model.sites import adopt_sites
-from hpccg.model.tables import BondedTables, FittedTable, PairTables
+from hpccg.model.tables import BondedTables, FittedTable, PairTables, centred
 from hpccg.model.term import Term
 from hpccg.model.three_body import ThreeBodyTerm
 from hpccg.parallel.launch import as_comm
@@ -77,10 +77,12 @@ class Model:
         sites: a frame of its sites, which also gives their types, masses, charges and molecules.
         mapping: the settings of the mapping that made the sites.
         states: the state points that it was fitted at.
+        fade_from: the angle from which its dihedrals fade out, if they do.
     """
 
     pairs = _Contents[dict[tuple[str, str], FittedTable]](PairTables, "tables")
     terms = _Contents[dict[str, dict[str, FittedTable]]](BondedTables, "tables")
+    fade_from = _Contents[float | None](BondedTables, "fade_from")
     three_body = _Contents[dict[str, dict[str, float]]](ThreeBodyTerm, "coefficients")
     three_body_errors = _Contents[dict[str, float]](ThreeBodyTerm, "errors")
     local_density = _Contents[LocalDensity | None](DensityTerm, "force")
@@ -139,13 +141,11 @@ class Model:
         model._parts, model.warnings = self._parts | {term.kind: term for term in terms}, list(self.warnings)
         return model
 
-    def with_table(self, family: str, name: Any, table: FittedTable) -> Self:
-        """A copy with this table for a bonded term, which does not change with the temperature."""
-        bonded = BondedTables(self.terms | {family: self.terms.get(family, {}) | {name: table}})
-        entropy = self._entropy()
-        return self.with_parts(
-            bonded, EntropyTerm({key: each for key, each in entropy.tables.items() if key != (family, name)})
-        )
+    def with_tables(self, pairs: dict[Any, FittedTable], terms: dict[str, dict[str, FittedTable]]) -> Self:
+        """A copy with these in place of its `pairs` and `terms`."""
+        if self.fade_from and "dihedrals" in terms:
+            terms = terms | {"dihedrals": {name: centred(table) for name, table in terms["dihedrals"].items()}}
+        return self.with_parts(PairTables(pairs), BondedTables(terms, self.fade_from))
 
     def _entropy(self) -> EntropyTerm:
         term = self._parts.get(EntropyTerm.kind)
@@ -162,7 +162,7 @@ class Model:
             for family, tables in families.items()
         }
         others = [term.at(temperature) for term in self.parts]
-        model = self.with_parts(*others, PairTables(warmed.pop("pairs")), BondedTables(warmed))
+        model = self.with_parts(*others).with_tables(warmed.pop("pairs"), warmed)
         model.temperature = temperature
         return model
 

@@ -64,7 +64,7 @@ def summed_into_tables(model: "Model", sites: System, forces: Sequence[Force]) -
                 terms[force.family][name] = _like(table, table.r, known + [table.energy, table.force])
         else:
             left.append(given)
-    return model.with_parts(PairTables(pairs), BondedTables(terms)), left
+    return model.with_parts(PairTables(pairs), BondedTables(terms, model.fade_from)), left
 
 
 def _like(table: Table, r: NDArray, curves: NDArray) -> FittedTable:

@@ -149,20 +149,42 @@ class PairTables(_Tables):
 
 
 class BondedTables(_Tables):
-    """A potential for each type of the "bonds", "angles", "dihedrals" and "impropers" that the sites have."""
+    """A potential for each type of the "bonds", "angles", "dihedrals" and "impropers" that the sites have.
+
+    Attributes:
+        fade_from: as for `DihedralTable`.
+    """
 
     kind = "bonded"
 
-    def __init__(self, tables: dict[str, dict[str, FittedTable]] | None = None) -> None:
-        self.tables = {} if tables is None else tables
+    def __init__(self, tables: dict[str, dict[str, FittedTable]] | None = None, fade_from: float | None = None) -> None:
+        self.tables, self.fade_from = {} if tables is None else tables, fade_from
 
     def families(self) -> dict[str, dict[Any, FittedTable]]:
         return self.tables
 
     def forces(self) -> list[Force]:
-        return [TERM_TABLES[family](tables) for family, tables in self.tables.items() if tables]
+        fading = {"dihedrals": {"fade_from": self.fade_from}} if self.fade_from else {}
+        return [TERM_TABLES[family](each, **fading.get(family, {})) for family, each in self.tables.items() if each]
 
     @classmethod
     def from_forces(cls, forces: list[Force], types: list[str]) -> Self:
-        given = {force.family: arguments_of(force)["coefficients"] for force in forces}
-        return cls({family: {name: as_fitted(table) for name, table in each.items()} for family, each in given.items()})
+        given = {force.family: arguments_of(force) for force in forces}
+        tables = {
+            family: {name: as_fitted(table) for name, table in each["coefficients"].items()}
+            for family, each in given.items()
+        }
+        return cls(tables, given.get("dihedrals", {}).get("fade_from"))
+
+    def rows(self, units: Units) -> dict[str, str]:
+        if not self.fade_from:
+            return {}
+        return {"Dihedrals": f"fade out as either of their angles goes from {self.fade_from:g} to 180 degrees"}
+
+
+def centred(table: Table) -> FittedTable:
+    """With a mean energy of 0. A dihedral that fades must have that, or it would act on its angles too."""
+    table = as_fitted(table)
+    moved = FittedTable(table.r, table.energy - table.energy[:-1].mean(), table.force, table._force_slopes, table.name)
+    moved.trusted, moved.error = table.trusted, table.error
+    return moved

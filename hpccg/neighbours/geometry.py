@@ -17,7 +17,7 @@ Triple = tuple[float, float, float]
 
 
 @inline
-def _between(position: NDArray, start: int, end: int) -> Triple:
+def between(position: NDArray, start: int, end: int) -> Triple:
     return (
         position[end, 0] - position[start, 0],
         position[end, 1] - position[start, 1],
@@ -33,7 +33,7 @@ def _cross(a: Triple, b: Triple) -> Triple:
 @kernel
 def _lengths(position: NDArray, members: NDArray, values: NDArray, gradients: NDArray) -> None:
     for k in range(len(members)):
-        a = _between(position, members[k, 1], members[k, 0])
+        a = between(position, members[k, 1], members[k, 0])
         values[k] = math.sqrt(dot(a, a))
         for d in range(3):
             gradients[k, 0, d], gradients[k, 1, d] = a[d] / (values[k] + TINY), -a[d] / (values[k] + TINY)
@@ -42,7 +42,7 @@ def _lengths(position: NDArray, members: NDArray, values: NDArray, gradients: ND
 @kernel
 def _angles(position: NDArray, members: NDArray, values: NDArray, gradients: NDArray) -> None:
     for k in range(len(members)):
-        a, b = _between(position, members[k, 1], members[k, 0]), _between(position, members[k, 1], members[k, 2])
+        a, b = between(position, members[k, 1], members[k, 0]), between(position, members[k, 1], members[k, 2])
         normal = _cross(a, b)
         area = math.sqrt(dot(normal, normal))
         values[k] = DEGREES * math.atan2(area, dot(a, b))
@@ -57,8 +57,8 @@ def _angles(position: NDArray, members: NDArray, values: NDArray, gradients: NDA
 def _dihedrals(position: NDArray, members: NDArray, values: NDArray, gradients: NDArray) -> None:
     """From 0 to 360, with trans at 180."""
     for k in range(len(members)):
-        a, b = _between(position, members[k, 0], members[k, 1]), _between(position, members[k, 1], members[k, 2])
-        c = _between(position, members[k, 2], members[k, 3])
+        a, b = between(position, members[k, 0], members[k, 1]), between(position, members[k, 1], members[k, 2])
+        c = between(position, members[k, 2], members[k, 3])
         m, n, b2 = _cross(a, b), _cross(b, c), dot(b, b)
         length = math.sqrt(b2)
         values[k] = 180.0 + DEGREES * math.atan2(-length * dot(a, n), -dot(m, n))

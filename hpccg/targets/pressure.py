@@ -22,6 +22,13 @@ def bulk_modulus(stretch: Stretch) -> float:
     return scope.density * scope.kt * scope.units.pressure_per_density / min(max(structure_factor, 1 / STIFFEST), 1.0)
 
 
+def wanted_pressure(fine: Stretch) -> Estimate | None:
+    """The one that was asked for, or else the fine system's, if that was measured."""
+    if fine.scope.pressure is not None:
+        return Estimate.of(fine.scope.pressure, 0.0)
+    return Estimate.from_blocks(fine.sums(Pressure.name)) if fine.sums(Pressure.name) else None
+
+
 class Pressure(Target):
     name, title, tolerance = "pressure", "pressure", 0.005  # of the bulk modulus
     is_optional, watches_sites, needs_every_frame = True, False, True
@@ -30,11 +37,8 @@ class Pressure(Target):
         return MeanPressure()
 
     def compare(self, fine: Stretch, model: Stretch | None) -> list[Comparison]:
-        if fine.scope.pressure is not None:
-            wanted = Estimate.of(fine.scope.pressure, 0.0)
-        elif fine.sums(self.name):
-            wanted = Estimate.from_blocks(fine.sums(self.name))
-        else:
+        wanted = wanted_pressure(fine)
+        if wanted is None:
             return []
         modulus = bulk_modulus(fine if waves_of(fine) or model is None else model)
         found = Estimate.from_blocks(model.sums(self.name)) if model else None

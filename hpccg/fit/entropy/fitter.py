@@ -7,15 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from hpccg.errors import InputError, positive, whole
+from hpccg.errors import InputError, finite, positive, whole
 from hpccg.fit.entropy.moments import Grid, Layout, ReferenceMoments
 from hpccg.fit.entropy.problem import Problem, reference_of
 from hpccg.fit.entropy.search import Progress, Search
 from hpccg.fit.fitter import Account, Fitter
 from hpccg.fit.runner import Runner
-from hpccg.fit.structure.base import EXACT, STRUCTURAL, ForceFit, fitted_terms, is_refinable, many_body_terms
+from hpccg.fit.structure.base import (
+    EXACT,
+    STRUCTURAL,
+    ForceFit,
+    aim_at_pressure,
+    fitted_terms,
+    is_refinable,
+    many_body_terms,
+)
 from hpccg.fit.structure.given_targets import checked_targets, given_distributions, reach_of_targets
-from hpccg.fit.structure.support import straight_dihedrals, straight_warning
+from hpccg.fit.structure.support import with_safe_dihedrals
 from hpccg.model.model import Model
 from hpccg.model.plots import Figure, Line, Panel
 from hpccg.model.term import Term
@@ -23,6 +31,7 @@ from hpccg.parallel.messages import log
 from hpccg.states.state import State
 from hpccg.system.system import System
 from hpccg.targets.distributions import longest_bond
+from hpccg.targets.pressure import wanted_pressure
 from hpccg.targets.stretch import Stretch
 
 PAIR_INTERVALS, PAIR_STRIDE = 200, 2  # of the grid; and between two knots, if the spacing is given
@@ -43,8 +52,9 @@ class RelativeEntropy(ForceFit):
         spacing: between their knots. By default r / 24 at the distance r, and even within the core.
         targets: files of distributions in place of the sampled ones, as for `BoltzmannInversion`.
         iterations: at most so many runs at each state.
-        steps: of the first run. Later ones are up to 16 times as long. By default, from the number of sites.
+        steps: of the first run. Later ones are up to 64 times as long. By default, from the number of sites.
         dt: the time step. By default, from the stiffest force.
+        pressure: one that the model must have too, or True for the fine system's. It costs some structure.
         three_body, local_density, terms: further terms to fit, as for `ForceMatching`.
     """
 
@@ -60,6 +70,7 @@ class RelativeEntropy(ForceFit):
         iterations: int = 20,
         steps: int | None = None,
         dt: float | None = None,
+        pressure: float | bool = False,
         three_body: Mapping[str, float] | None = None,
         local_density: Mapping[str, Any] | None = None,
         terms: Sequence[Term] = (),
@@ -70,6 +81,7 @@ class RelativeEntropy(ForceFit):
             None if steps is None else whole("steps", steps, 100),
             None if dt is None else positive("dt", dt),
         )
+        self.pressure = pressure if isinstance(pressure, bool) else finite("pressure", pressure)
         self.linear = many_body_terms(three_body, local_density, terms)
         self._asked: dict[str, Any] = {"method": self.method, "cutoff": cutoff, "spacing": spacing}
         self._asked |= {"three_body": three_body, "local_density": local_density}
@@ -101,6 +113,7 @@ class RelativeEntropy(ForceFit):
         return cutoff
 
     def prepare(self, state: State, sites: System) -> None:
+        aim_at_pressure(state, self.pressure, self._table)
         if self.guide and not is_refinable(state):
             log.info("the forces are not refined, since the sites are rings or virtual")
             self._is_possible = False
@@ -154,32 +167,34 @@ class RelativeEntropy(ForceFit):
         return bool(self.guide) and self._is_possible
 
     def fit(self, model: Model, states: Sequence[State], runner: Runner) -> Model:
-        if self._layout is None or (getattr(self.guide, "method", "") == "force-matching" and model.explained > EXACT):
+        is_exact = getattr(self.guide, "method", "") == "force-matching" and model.explained > EXACT
+        if self._layout is None or (is_exact and self.pressure is False):
             return model
         references = [reference_of(state, self._layout, self._observers[state.name].sums) for state in states]
-        straight = sorted({name for state in states for name in straight_dihedrals(state.sites)})
+        for state, reference in zip(states, references, strict=True):
+            reference.pressure = None if self.pressure is False else wanted_pressure(state.fitted)
         try:
-            problem = Problem(
-                self._layout, states, references, model, self.linear, [("dihedrals", each) for each in straight]
-            )
+            problem = Problem(self._layout, states, references, with_safe_dihedrals(model, states), self.linear)
         except InputError as error:
             if not self.guide:
                 raise
             self._warnings.append(f"the forces were not refined: {error}")
             return model
-        self._warnings += problem.warnings + [
-            each for each in map(straight_warning, straight) if each not in model.warnings
-        ]
+        self._warnings += problem.warnings
         steps = self.steps or int(np.clip(SITE_STEPS // states[0].sites.size, FEWEST_STEPS, MOST_STEPS))
         facts = {
             "temperatures": [state.temperature for state in states],
             "frames": [each.frames for each in references],
+            "pressure": self.pressure,
         }
         search = Search(problem, runner, steps, self.dt or runner.check.dt, facts)
         search.run(self.iterations)
         self._progress, better = search.progress, search.model()
         better.explained = model.explained if self.guide else math.nan
         return better
+
+    def aims(self) -> set[str]:
+        return set() if self.pressure is False else {"pressure"}
 
     def _why_unconverged(self) -> str:
         assert self._progress
@@ -189,7 +204,7 @@ class RelativeEntropy(ForceFit):
         return f"it had no more runs. Raise `{self._table}.iterations`."
 
     def advice(self, target: str) -> str:
-        if self._progress is None or target not in STRUCTURAL:
+        if self._progress is None or target not in (*STRUCTURAL, "pressure"):
             return ""
         if not self._progress.converged:
             return f"The fit did not converge: {self._why_unconverged()}"
@@ -209,7 +224,7 @@ class RelativeEntropy(ForceFit):
             "iterations": list(map(asdict, progress.history)),
             "converged": progress.converged,
         }
-        own |= {"kept": kept, "steps": progress.steps, "tolerance": None, "pressure": None}
+        own |= {"kept": kept, "steps": progress.steps, "tolerance": None, "pressure": fine.scope.pressure}
         entries: dict[str, Any] = {"refinement": own}
         rows = {"Refinement": "by relative entropy, from those forces"}
         if not self.guide:
@@ -221,6 +236,8 @@ class RelativeEntropy(ForceFit):
             }
         ended = "reached" if progress.converged else "did not reach"
         rows["Iterations"] = f"{len(progress.history)}, which {ended} the noise floor"
+        if self.pressure is not False:
+            rows["Price of the pressure"] = f"{progress.price:.2g} in the relative entropy of the whole box"
         account = Account(entries, rows, warnings=list(self._warnings))
         if kept and not progress.converged:
             errors = progress.history[kept - 1].errors

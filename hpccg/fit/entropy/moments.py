@@ -144,14 +144,18 @@ class ReferenceMoments(Accumulator):
 
 
 class ModelColumns(Observer):
-    """The energy of a unit of each coefficient, in every frame of a model's run. `matrix` gives it from the moments."""
+    """The energy of a unit of each coefficient, in every frame of a model's run. `matrix` gives it from the moments.
 
-    def __init__(self, layout: Layout, others: Sequence[Term], matrix: Any) -> None:
-        self._moments, self._matrix = FrameMoments(layout, others), matrix
+    The last column has the pressure, if that is asked for.
+    """
+
+    def __init__(self, layout: Layout, others: Sequence[Term], matrix: Any, with_pressure: bool = False) -> None:
+        self._moments, self._matrix, self._with_pressure = FrameMoments(layout, others), matrix, with_pressure
         self.rows: list[NDArray] = []
 
     def observe(self, frame: System) -> None:
-        self.rows.append(self._matrix @ self._moments(frame))
+        pressure = frame.thermo().pressure if self._with_pressure and frame.thermo else 0.0
+        self.rows.append(np.append(self._matrix @ self._moments(frame), pressure))
 
     def state(self) -> dict[str, Any]:
         return {"rows": np.array(self.rows)}

@@ -119,11 +119,12 @@ class SplinePotential:
             energies -= self._shares @ energies
         return float(np.abs(self._weights * energies).max())
 
-    def from_moments(self) -> NDArray:
-        """The matrix that gives the sum of each φ over a frame from that frame's moments."""
+    def from_moments(self, virial: bool = False) -> NDArray:
+        """The matrix that gives the sum of each φ over a frame from that frame's moments, or that of -x dφ/dx."""
         t = (np.arange(POWERS) + 0.5) / POWERS
         points = (self.grid.edges[:-1, None] + t * self.grid.width).ravel()
-        values = self.functions(points).reshape(self.grid.intervals, POWERS, self.size)
+        values = -points[:, None] * self.functions(points, 1) if virial else self.functions(points)
+        values = values.reshape(self.grid.intervals, POWERS, self.size)
         powers = np.linalg.inv(np.vander(t, increasing=True)) @ values
         return np.where(np.abs(powers) > 1e-12, powers, 0.0).reshape(-1, self.size).T
 

@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.errors import InputError
 from hpccg.fit.entropy.moments import POWERS, Layout
-from hpccg.fit.entropy.newton import Expansion
+from hpccg.fit.entropy.newton import Constraint, Expansion
 from hpccg.fit.entropy.potential import EDGE_SAMPLES, SplinePotential, free_measure
-from hpccg.fit.structure.support import flat_table, seldom_seen
+from hpccg.fit.structure.support import seldom_seen
 from hpccg.model.entropy import EntropyTerm
 from hpccg.model.model import Model
-from hpccg.model.tables import BondedTables, FittedTable, PairTables, label_of
+from hpccg.model.tables import FittedTable, label_of
 from hpccg.model.term import Term
 from hpccg.states.state import State
 from hpccg.targets.given import Distribution, Key
+from hpccg.targets.statistics import Estimate
 
 SUBDIVISIONS = 8  # of an interval, for the moments of a distribution from a file
 MOST_FRAMES = 20_000  # that a reference is taken to be worth, however smooth it is
@@ -35,6 +36,7 @@ class Reference:
     noise: NDArray
     frames: float
     variances: NDArray  # of the count in each interval, for the distributions that come from files
+    pressure: Estimate | None = None  # one that the model is to have
 
 
 def ideal_counts(key: Key, layout: Layout, state: State) -> NDArray:
@@ -87,7 +89,6 @@ class Problem:
 
     Args:
         base: the model that the fit starts from, and whose other terms it keeps.
-        frozen: the tables that are not fitted.
 
     Attributes:
         matrix: gives the columns A from a frame's moments.
@@ -101,7 +102,6 @@ class Problem:
         references: Sequence[Reference],
         base: Model,
         others: Sequence[Term],
-        frozen: Sequence[Key],
     ) -> None:
         from scipy import sparse
 
@@ -113,7 +113,7 @@ class Problem:
         self._ideal = [{key: ideal_counts(key, layout, state) for key in layout.places} for state in states]
         self.warnings: list[str] = []
         self._fixed: dict[Key, FittedTable] = {}
-        self.potentials = self._potentials(references, frozen)
+        self.potentials = self._potentials(references)
         ends = np.cumsum([0, *(each.size for each in self.potentials)]).tolist()
         self._places = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
         self._splines = ends[-1]
@@ -123,6 +123,7 @@ class Problem:
             matrix[place, layout.places[each.family, each.name]] = each.from_moments()
         matrix[self._splines :, layout.others] = np.eye(self._columns - self._splines)
         self.matrix, self._references = matrix.tocsr(), references
+        self.holds_pressure = any(each.pressure for each in references)
         self.start = self._first_guess()
         self._prior = self._smoothness() + self._doubt_of_norms()
 
@@ -133,15 +134,13 @@ class Problem:
         tables: dict = self._base.pairs if key[0] == "pairs" else self._base.terms.get(key[0], {})
         return tables.get(key[1])
 
-    def _potentials(self, references: Sequence[Reference], frozen: Sequence[Key]) -> list[SplinePotential]:
+    def _potentials(self, references: Sequence[Reference]) -> list[SplinePotential]:
         found = []
         for key in self.layout.places:
             counts = np.sum([each.frames * self._counts(each, key) for each in references], axis=0)
             ideal = np.sum([each.frames * own[key] for each, own in zip(references, self._ideal, strict=True)], axis=0)
             grid = self.layout.grids[key[0]]
-            if key in frozen:
-                self._fixed[key] = flat_table(*key, grid.end)
-            elif counts.sum() >= FEWEST_SAMPLES:
+            if counts.sum() >= FEWEST_SAMPLES:
                 found.append(SplinePotential(*key, grid, counts, ideal, self.kt, self.layout.pair_stride))
             elif key[0] == "pairs":
                 self._fixed[key], warning = seldom_seen(key[1], self._table_of(key), grid.end, counts, ideal, self.kt)
@@ -199,7 +198,7 @@ class Problem:
         return prior
 
     def _expansion(self, k: int, frames: NDArray) -> Expansion:
-        state, reference = self.states[k], self._references[k]
+        state, reference, frames = self.states[k], self._references[k], frames[:, :-1]
         gram, of_files = np.diag(frames.var(axis=0)), []
         for each, place in zip(self.potentials, self._places, strict=True):
             key, values = (each.family, each.name), each.functions(each.grid.centres)
@@ -220,6 +219,23 @@ class Problem:
         whole.gradient = whole.gradient + self._prior @ (unknowns - self.start)
         whole.hessian = whole.hessian + self._prior
         return whole
+
+    def constraints(self, frames: Sequence[NDArray]) -> list[Constraint]:
+        """For each state whose pressure is to be met. The virial of a many-body term is left out of the slope."""
+        found = []
+        for state, reference, own in zip(self.states, self._references, frames, strict=True):
+            if reference.pressure is None:
+                continue
+            virials = np.zeros(self._columns)
+            for each, place in zip(self.potentials, self._places, strict=True):
+                if each.family in ("pairs", "bonds"):
+                    moments = reference.mean[self.layout.places[each.family, each.name]]
+                    virials[place] = each.from_moments(virial=True) @ moments
+            box = state.sites.box
+            explicit = virials * state.sites.units.pressure_per_density / (box.dimensions * box.volume)
+            own_state = Constraint.of_state(reference.pressure, own[:, -1], explicit, own[:, :-1], 1 / state.scope.kt)
+            found.append(replace(own_state, slope=own_state.slope @ self._jacobian(state)))
+        return found
 
     def errors(self, frames: Sequence[NDArray]) -> tuple[dict[str, float], float]:
         """The largest difference of each distribution, as a verdict measures it; and the model's largest noise."""
@@ -274,4 +290,4 @@ class Problem:
             each: {name: table for (family, name), table in ordered if family == each}
             for each in self.layout.term_types
         }
-        return self._base.with_parts(PairTables(pairs), BondedTables(bonded), *terms)
+        return self._base.with_parts(*terms).with_tables(pairs, bonded)

@@ -26,8 +26,8 @@ from hpccg.system.system import System
 FIRST_LIMIT, LARGEST_LIMIT = 1.0, 2.0  # in kT: the largest change of a potential in one step
 AT_FLOOR, NEAR_FLOOR = 2.0, 12.0  # of the squared Newton decrement, over what noise alone would give
 STALLED = 0.5  # the share of that decrement which a step leaves, above which the runs are too short
-PRECISE = 0.005  # the noise of a model's distributions, below which a longer run would not change a verdict
-LONGEST = 16  # a run, over the first
+PRECISE = 0.008  # the noise of a model's distributions, below which a longer run would not change a verdict
+LONGEST = 64  # a run, over the first
 STEPS_PER_FRAME, FEWEST_FRAMES, MOST_FRAMES = 15, 200, 4000
 MOST_SETBACKS = 5  # in a row
 SEED_STRIDE = 1_000_003  # so that each run has noise of its own
@@ -56,6 +56,7 @@ class Progress:
     Attributes:
         accepted, gradient: the last unknowns whose run was no worse than the one before, and the gradient there.
         step: from those to the unknowns that are to be run next.
+        price: the relative entropy that holding the pressure costs.
         pooled: the length of a run that would give the next unknowns with as little noise as they have.
         noise: a matrix N such that NᵀN is the covariance of the unknowns.
     """
@@ -67,6 +68,7 @@ class Progress:
     limit: float = FIRST_LIMIT
     decrement: float = math.inf
     pooled: float = 0.0
+    price: float = 0.0
     gradient: list[float] | None = None
     noise: list[list[float]] | None = None
     converged: bool = False
@@ -141,7 +143,8 @@ class Search:
         simulation.label, settling = f"relative entropy, run {number}", int(DISCARDED * self._first_steps)
         simulation.run(settling)
         every = max(min(STEPS_PER_FRAME, progress.steps // FEWEST_FRAMES), progress.steps // MOST_FRAMES, 1)
-        columns = simulation.observe(ModelColumns(problem.layout, problem.others, problem.matrix), every)
+        columns = ModelColumns(problem.layout, problem.others, problem.matrix, problem.holds_pressure)
+        simulation.observe(columns, every)
         simulation.run(progress.steps - settling)
         return np.array(columns.rows), simulation.system
 
@@ -173,18 +176,18 @@ class Search:
         """The relative entropy is convex, so the gradients at both ends of a step tell whether it went down."""
         problem, progress = self._problem, self.progress
         expansion, (errors, noise) = problem.expansion(progress.proposed, frames), problem.errors(frames)
-        newton = NewtonStep(expansion)
+        newton = NewtonStep(expansion, problem.constraints(frames))
         iteration = Iteration(progress.steps, errors, newton.excess)
         if progress.gradient is not None:
-            before, after = np.dot(progress.gradient, progress.step), expansion.gradient @ progress.step
+            before, after = np.dot(progress.gradient, progress.step), newton.gradient @ progress.step
             if before + after > 0 and newton.excess > NEAR_FLOOR:
                 iteration.setback = "its relative entropy was higher"
                 self._lengthen(2)  # a short run misses the slow changes, and so finds the model stiffer than it is
                 return self._step_back(iteration, float(np.clip(before / (before - after), 0.15, 0.5)))
             progress.limit = min(1.5 * progress.limit, LARGEST_LIMIT)
         is_stalled = newton.decrement > STALLED * progress.decrement
-        progress.decrement = newton.decrement
-        progress.accepted, progress.gradient = progress.proposed.tolist(), expansion.gradient.tolist()
+        progress.decrement, progress.price = newton.decrement, newton.price
+        progress.accepted, progress.gradient = progress.proposed.tolist(), newton.gradient.tolist()
         # Where noise is a part of the gradient, the step averages this run with those before it.
         gain = max(1 - 1 / newton.excess, progress.steps / (progress.steps + progress.pooled))
         progress.pooled = progress.steps / gain
@@ -251,5 +254,6 @@ class Search:
                 break
             self._iterate()
         self._runner.fitting_runs += len(self.progress.history) * len(self._sites)
+        self._runner.least_steps = self.progress.steps // 4
         for state, sites in zip(self._problem.states, self._sites, strict=True):
             state.sites = sites

@@ -128,6 +128,16 @@ def advice_to_refine(target: str, is_refinable: bool) -> str:
     return "Try a longer `coarsen.forces.cutoff`, a finer `coarsen.forces.spacing`, or `coarsen.forces.three_body`."
 
 
+def aim_at_pressure(state: State, pressure: float | bool, table: str) -> None:
+    """For the key `pressure` of this table of a case: a number, or whether to take the fine system's."""
+    if pressure is True and not (state.is_live and state.is_sampled):
+        raise InputError(
+            f"`{table}.pressure = true` takes the pressure of a fine run, and there is none. Give a number."
+        )
+    if not isinstance(pressure, bool):
+        state.scope.pressure = pressure
+
+
 def is_refinable(state: State) -> bool:
     """Rings and virtual sites have no inversion."""
     return not (state.beads or state.mapping.settings().get("virtual_sites"))

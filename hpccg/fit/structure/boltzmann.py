@@ -10,7 +10,7 @@ import numpy as np
 from hpccg.errors import InputError, finite, not_negative, one_of, positive, whole
 from hpccg.fit.fitter import Account, only_state
 from hpccg.fit.runner import Runner
-from hpccg.fit.structure.base import STRUCTURAL, ForceFit, fitted_terms
+from hpccg.fit.structure.base import STRUCTURAL, ForceFit, aim_at_pressure, fitted_terms
 from hpccg.fit.structure.distributions import Histograms
 from hpccg.fit.structure.given_targets import checked_targets, given_distributions, reach_of_targets
 from hpccg.fit.structure.inversion import Inversion
@@ -176,15 +176,7 @@ class BoltzmannInversion(ForceFit):
         rehearsal = self.rehearsal()
         rehearsal.choose_grid(sites)
         state.scope.given = rehearsal._given(sites)
-        self._prepare_pressure(state)
-
-    def _prepare_pressure(self, state: State) -> None:
-        if self.pressure is True and not (state.is_live and state.is_sampled):
-            raise InputError(
-                f"`{self.table}.pressure = true` takes the pressure of a fine run, and there is none. Give a number."
-            )
-        if not isinstance(self.pressure, bool):
-            state.scope.pressure = self.pressure
+        aim_at_pressure(state, self.pressure, self.table)
 
     def invert(self, model: Model, state: State, runner: Runner, base: Model | None) -> Model:
         """Iterate from the potentials of mean force, or from the `base`."""

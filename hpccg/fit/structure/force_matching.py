@@ -23,7 +23,7 @@ from hpccg.fit.structure.base import (
 )
 from hpccg.fit.structure.design import LINEAR, Design, Spline
 from hpccg.fit.structure.solve import pooled, solve_terms
-from hpccg.fit.structure.support import flat_table, straight_dihedrals, straight_warning
+from hpccg.fit.structure.support import with_safe_dihedrals
 from hpccg.fit.structure.temperatures import across_temperatures
 from hpccg.forces.base import Force
 from hpccg.forces.facts import arguments_of
@@ -316,12 +316,10 @@ class ForceMatching(ForceFit):
         # Once, so that every rank has the same to the last bit.
         middle = model.temperature or first.temperature
         matched = first.sites.comm.on_root(lambda: self._joint_solution(states, middle))
-        if matched.explained <= EXACT and not first.is_from_release_1:
-            for name in sorted({name for state in states for name in straight_dihedrals(state.sites)}):
-                matched = matched.with_table("dihedrals", name, flat_table("dihedrals", name, 360.0))
-                matched.warnings.append(straight_warning(name))
         model = model.with_parts(*matched.parts)
         model.explained, model.warnings = matched.explained, model.warnings + matched.warnings
+        if matched.explained <= EXACT:
+            model = with_safe_dihedrals(model, states)
         if first.beads:
             model = model.with_parts(RingTerm(first.beads, first.hbar if first.sites.units.name == "lj" else None))
         self._explained, self._warnings = matched.explained, cutoff_warnings(matched, first.scope.kt)

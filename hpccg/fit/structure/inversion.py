@@ -14,11 +14,10 @@ from hpccg.fit.runner import DISCARDED, STEPS_PER_SAMPLE, Runner, blamed
 from hpccg.fit.structure.distributions import Histograms
 from hpccg.fit.structure.indirect import indirect_change
 from hpccg.fit.structure.inverted import Inverted, corrected
-from hpccg.fit.structure.support import flat_table, straight_dihedrals, straight_warning
+from hpccg.fit.structure.support import with_safe_dihedrals
 from hpccg.forces.base import fingerprint
 from hpccg.model.model import Model
 from hpccg.model.plots import Figure, Line, Panel
-from hpccg.model.tables import BondedTables, PairTables
 from hpccg.model.time_step import safe_time_step
 from hpccg.observe.pressure import MeanPressure
 from hpccg.parallel.messages import log
@@ -66,13 +65,7 @@ class Inversion:
         self._densities, self._kt = state.sites.type_counts() / state.sites.box.volume, state.scope.kt
         self._potentials = fit.potentials(state.sites, self._kt)
         self._is_guarded = not state.is_from_release_1
-        self._straight = straight_dihedrals(state.sites) if self._is_guarded else []
-        for name in self._straight:
-            model = model.with_table("dihedrals", name, flat_table("dihedrals", name, 360.0))
-        self._potentials = [
-            each for each in self._potentials if each.family != "dihedrals" or each.name not in self._straight
-        ]
-        self._model, self._base = model, base
+        self._model, self._base = with_safe_dihedrals(model, [state]), base
         for each in self._potentials if base else ():
             each.energy = 0 * each.energy
         self._damping = fit.damping or (0.5 if len(self._potentials) > 1 and fit.update == "plain" else 1.0)
@@ -89,7 +82,7 @@ class Inversion:
         for each in self._potentials:
             tables: Any = pairs if each.family == "pairs" else terms.setdefault(each.family, {})
             tables[each.name] = corrected(tables[each.name], each) if self._base else each.table()
-        model = self._model.with_parts(PairTables(pairs), BondedTables(terms))
+        model = self._model.with_tables(pairs, terms)
         model.dt, model.explained = self._dt, self._base.explained if self._base else math.nan
         return model
 
@@ -266,7 +259,6 @@ class Inversion:
             account.warnings.append(f"{self._setback} {self.advice()}")
         elif history and history[-1].worst > self._harmless:
             account.warnings.append(f"ibi ended at an error of {history[-1].worst:.3g}. {self.advice()}")
-        account.warnings += [each for each in map(straight_warning, self._straight) if each not in self._model.warnings]
         if history:
             account.figures.append(self._figure(units))
         return account

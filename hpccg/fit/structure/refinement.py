@@ -8,7 +8,7 @@ import numpy as np
 from hpccg.errors import InputError, not_negative, whole
 from hpccg.fit.fitter import Account, Fitter, only_state
 from hpccg.fit.runner import Runner
-from hpccg.fit.structure.base import EXACT, STRUCTURAL, is_refinable
+from hpccg.fit.structure.base import EXACT, STRUCTURAL, aim_at_pressure, is_refinable
 from hpccg.fit.structure.boltzmann import BoltzmannInversion
 from hpccg.model.model import Model
 from hpccg.parallel.messages import log
@@ -68,7 +68,7 @@ class Refinement(BoltzmannInversion):
         self.tolerance = chosen if self._given_tolerance is None else self._given_tolerance
 
     def prepare(self, state: State, sites: System) -> None:
-        self._prepare_pressure(state)
+        aim_at_pressure(state, self.pressure, self.table)
         if not is_refinable(state):
             log.info("the forces are not refined, since the sites are rings or virtual")
             self._is_possible = False

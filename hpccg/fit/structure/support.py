@@ -1,49 +1,57 @@
 """Terms that the data cannot support, which are made harmless and named."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.fit.structure.tables import tabulate
+from hpccg.model.model import Model
 from hpccg.model.tables import FittedTable, label_of
 from hpccg.observe.surroundings import Surroundings
+from hpccg.states.state import State
 from hpccg.system.system import System
 
-STRAIGHT = 0.95  # the size of the cosine of an angle that is nearly straight, which 5% of random angles exceed
-MOST_STRAIGHT, FEWEST_STRAIGHT = 0.15, 5  # the share and the number of such angles above which a dihedral is given up
+FADE_FROM = 170.0  # degrees
+WIDE = 150.0  # one frame with an angle above this shows that a long run has straight ones
+STRAIGHT, OFTEN = 160.0, 0.08  # an angle, which 3% of random ones exceed, and the share above it that is warned of
 
 
-def straight_dihedrals(sites: System) -> list[str]:
-    """The types of dihedral whose angles are often nearly straight. Collective.
-
-    The force of a dihedral potential goes as one over the sine of those angles, so it would blow the run up.
-    """
+def _shares_above(sites: System, limit: float) -> dict[str, float]:
+    """For each type of dihedral, the share of its angles that are wider than the limit. Collective."""
     if not sites.count_terms("dihedrals"):
-        return []
+        return {}
     lists, names = Surroundings(0.0, ["dihedrals"]).find(sites), sites.term_types["dihedrals"]
     terms = lists.terms["dihedrals"]
     bonds = np.diff(lists.position[terms.members], axis=1)
     bonds /= np.linalg.norm(bonds, axis=2, keepdims=True)
-    is_straight = np.abs((bonds[:, 1:] * bonds[:, :-1]).sum(axis=2)) > STRAIGHT
+    is_wider = (bonds[:, 1:] * bonds[:, :-1]).sum(axis=2) > -math.cos(math.radians(limit))
     kinds = terms.kinds[: len(terms.members)]
-    tallies = [np.bincount(kinds, weights, len(names)) for weights in (is_straight.sum(axis=1), np.full(len(kinds), 2))]
-    straight, angles = sites.comm.sum(np.array(tallies, float))
-    return [name for k, name in enumerate(names) if straight[k] > max(MOST_STRAIGHT * angles[k], FEWEST_STRAIGHT)]
+    tallies = [np.bincount(kinds, weights, len(names)) for weights in (is_wider.mean(axis=1), None)]
+    wider, counts = sites.comm.sum(np.array(tallies, float))
+    return dict(zip(names, (wider / np.maximum(counts, 1)).tolist(), strict=True))
 
 
-def straight_warning(name: str) -> str:
-    return (
-        f"the dihedral {name} passes through straight angles, where it has no meaning and its force has no bound, so "
-        "its potential is left flat. Set `coarsen.mapping.dihedrals = false`, or map to smaller sites."
-    )
+def with_safe_dihedrals(model: Model, states: Sequence[State]) -> Model:
+    """The model with dihedrals that fade out at straight angles, if the sites come near those. Collective.
 
-
-def flat_table(family: str, name: Any, end: float) -> FittedTable:
-    table = tabulate(label_of(family, name), end, end, np.zeros_like, from_zero=True)
-    table.trusted, table.error = (0.0, end), np.full(len(table.r), np.nan)
-    return table
+    The force of a dihedral goes as one over the sine of its angles, so sooner or later it would blow a run up.
+    """
+    is_settled = model.fade_from or states[0].is_from_release_1
+    if is_settled or any(force.family == "dihedrals" for force in model.known):
+        return model
+    if not any(share for state in states for share in _shares_above(state.sites, WIDE).values()):
+        return model
+    faded = model.with_parts()
+    faded.fade_from = FADE_FROM
+    for name, share in _shares_above(states[0].sites, STRAIGHT).items():
+        if share > OFTEN:
+            faded.warnings.append(
+                f"the dihedral {name} often passes through straight angles, where it has no meaning and its force "
+                f"would have no bound, so its potential fades out above {FADE_FROM:g} degrees"
+            )
+    return faded.with_tables(faded.pairs, faded.terms)
 
 
 def seldom_seen(

@@ -107,11 +107,15 @@ def _terms(model: Model, names: dict[str, Names], prefix: str) -> list[str]:
     for family, tables in model.terms.items():
         term, own = family[:-1], names[family]
         if family != "impropers":
+            style, fade = "table", ""
+            if family == "dihedrals" and model.fade_from:
+                style, fade = "table/cut", f"aat 1.0 {model.fade_from:g} 180 "
             sources = [
-                (str(own.number[name]), f"{prefix}{term}-{own.safe[name]}.table {own.safe[name]}") for name in tables
+                (str(own.number[name]), f"{fade}{prefix}{term}-{own.safe[name]}.table {own.safe[name]}")
+                for name in tables
             ]
             has_gaps = own.has_gaps or len(tables) < len(own.number)
-            lines += [f"{term}_style table spline {POINTS}", *_coefficients(f"{term}_coeff", "*", sources, has_gaps)]
+            lines += [f"{term}_style {style} spline {POINTS}", *_coefficients(f"{term}_coeff", "*", sources, has_gaps)]
     if model.rigid:
         lines += [
             "bond_style zero",
