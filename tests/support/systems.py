@@ -103,3 +103,16 @@ def clusters(comm, count=40):
     system = hpccg.System.from_arrays(box, position, molecule=molecule, comm=comm)
     system.draw_velocities(3.0)
     return system
+
+
+class Gauss(hpccg.PairPotential):
+    @staticmethod
+    def energy(r, height):
+        return height * np.exp(-4 * r * r)
+
+
+def gaussian_fluid(comm, heights, checkpoint=None):
+    types = sorted({name for pair in heights for name in pair.split("-")})
+    system = soft_fluid(comm, (7.0,) * 3, 1.5, types=np.resize(types, round(1.5 * 343)))
+    forces = [Gauss({pair: {"height": height} for pair, height in heights.items()}, cutoff=1.6, force_shift=True)]
+    return hpccg.Simulation(system, forces, dt=0.02, thermostat=hpccg.Langevin(1.0, 1.0), checkpoint=checkpoint)

@@ -194,17 +194,6 @@ class Search:
         progress.step = (gain * newton.within(problem.largest_change, progress.limit)).tolist()
         progress.noise = np.array(np.linalg.qr(newton.noise(), mode="r")).tolist()
         progress.history.append(iteration)
-        print(
-            newton.decrement,
-            newton.fine_floor,
-            newton.model_floor,
-            noise,
-            gain,
-            problem.largest_change(np.array(progress.step)),
-            progress.dt,
-            len(progress.step),
-            flush=True,
-        )
         shortfall = gain * min(newton.model_floor / max(newton.fine_floor, 1e-300), (noise / PRECISE) ** 2)
         is_precise = shortfall < 1.5 or progress.steps >= LONGEST * self._first_steps
         progress.converged = is_precise and newton.excess < AT_FLOOR

@@ -10,20 +10,7 @@ import hpccg
 from support.commands import cli, save
 from support.data import public
 from support.restarts import assert_same_however_run
-from support.systems import ALONE, bead_spring, melt, soft_fluid
-
-
-class Gauss(hpccg.PairPotential):
-    @staticmethod
-    def energy(r, height):
-        return height * np.exp(-4 * r * r)
-
-
-def gaussian_fluid(comm, heights, checkpoint=None):
-    types = sorted({name for pair in heights for name in pair.split("-")})
-    system = soft_fluid(comm, (7.0,) * 3, 1.5, types=np.resize(types, round(1.5 * 343)))
-    forces = [Gauss({pair: {"height": height} for pair, height in heights.items()}, cutoff=1.6, force_shift=True)]
-    return hpccg.Simulation(system, forces, dt=0.02, thermostat=hpccg.Langevin(1.0, 1.0), checkpoint=checkpoint)
+from support.systems import ALONE, bead_spring, gaussian_fluid, melt
 
 
 def inverted(simulation, folder, fit, mapping=None, steps=6000, check=6000):
