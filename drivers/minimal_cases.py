@@ -52,6 +52,10 @@ FLUIDS = {
 }
 
 
+def mapping_of(name: str) -> hpccg.VoronoiMapping | hpccg.MoleculeMapping:
+    return hpccg.VoronoiMapping(100) if "Voronoi" in name else hpccg.MoleculeMapping()
+
+
 def viscosity(simulation: hpccg.Simulation, time: float) -> tuple[float, float]:
     """By shear, which is far less noisy than the report's Green-Kubo integral."""
     simulation.flow, steps = hpccg.Shear(0.03), round(time / (simulation.dt or 1.0))
@@ -64,18 +68,17 @@ def viscosity(simulation: hpccg.Simulation, time: float) -> tuple[float, float]:
 def judge(study: Study, name: str, panel) -> None:
     (setup, temperature), is_quick = FLUIDS[name], study.size == "quick"
     fine = hpccg.Simulation(**setup, checkpoint=study.checkpoint(name))
-    mapping = hpccg.VoronoiMapping(100) if "Voronoi" in name else hpccg.MoleculeMapping()
-    options = {"refine": hpccg.Refinement(), "dynamics": hpccg.Dynamics("auto")}
+    options = {"refine": hpccg.RelativeEntropy(), "dynamics": hpccg.Dynamics("auto")}
     if is_quick:
         fine.dt, fine.thermostat = 0.004, hpccg.Bussi(temperature, 0.1)
         options = {
-            "refine": hpccg.Refinement(1, steps=200),
+            "refine": hpccg.RelativeEntropy(iterations=1, steps=200),
             "dynamics": hpccg.Dynamics("auto", 4, rounds=1),
             "steps": 2400,
             "check": hpccg.Check(200),
         }
     out = study.out / name.replace(" ", "-")
-    made = hpccg.coarse_grain(fine, mapping, temperature=temperature, out=out, overwrite=True, **options)
+    made = hpccg.coarse_grain(fine, mapping_of(name), temperature=temperature, out=out, overwrite=True, **options)
     report, targets = made.report, made.report["targets"]
     label, diffusion = f"{name}, {report['dynamics']['method']}", report["diffusion"]
     study.report(f"{label}: RDF error", targets["rdf"]["error"], targets["rdf"]["noise"])

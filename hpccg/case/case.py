@@ -112,7 +112,7 @@ class Coarsening:
         with table.blamed():
             positive("temperature", 1.0 if self.temperature is None else self.temperature)
             whole("every", 1 if self.every is None else self.every)
-        self.mapping = self._mapping(has_angles=False)
+        self.mapping = self._mapping([])
         self.fit = read_fit(table.section("forces"), units, comm, inputs)
         self.has_targets = bool(getattr(self.fit, "targets", None))
         self.dynamics = table.section("dynamics").build(Dynamics) if "dynamics" in table.values else Dynamics("auto")
@@ -120,17 +120,19 @@ class Coarsening:
             self.dynamics = Dynamics("none")
         self.targets = list(map(_own_target, table.sections("targets")))
         self.check = table.section("check").build(Check)
-        self.refine = read_refinement(table, is_usual="forces" not in table.values and self.check.steps > 0)
+        self.is_fit_chosen = "forces" not in (parent or table).values  # by the program
+        self.refine = read_refinement(table, is_usual=self.is_fit_chosen and self.check.steps > 0)
 
-    def _mapping(self, has_angles: bool) -> Mapping:
-        """`has_angles` is the default for a mapping that can give its sites angle terms."""
+    def _mapping(self, families: list[str]) -> Mapping:
+        """A mapping that can give its sites "angles" and "dihedrals" gives them these `families` by default."""
         if self.has_states and "mapping" not in self.table.values:
             return IdentityMapping()  # it maps nothing, since each state has a mapping of its own
         table = self._mapped_by.section("mapping")
         kind = MAPPINGS[table.choice("kind", MAPPINGS)]
         arguments = table.arguments(kind, "kind")
         if kind is GroupMapping:
-            arguments.setdefault("angles", has_angles)
+            arguments.setdefault("angles", "angles" in families)
+            arguments.setdefault("dihedrals", "dihedrals" in families and arguments["angles"])
         with table.blamed():
             mapping = kind(**arguments)
         if smear := self.table.get("smear", bool | dict[str, float], False):
@@ -139,11 +141,14 @@ class Coarsening:
         return mapping
 
     def choose_defaults(self, source: Stream) -> None:
-        """Give chains angle terms, unless the job goes on from a release that gave none, or a given model has none."""
-        has_angles = first_format(source) > 1
+        """Chains get angle terms, and dihedrals too if the case leaves the whole fit to the program.
+
+        A job that goes on from release 1 gets neither, and a given model gets those that it has.
+        """
+        families = ["angles", "dihedrals"] if self.refine and self.is_fit_chosen else ["angles"]
         if isinstance(self.fit, GivenModel):
-            has_angles = "angles" in self.fit.model.terms
-        self.mapping = self._mapping(has_angles)
+            families = list(self.fit.model.terms)
+        self.mapping = self._mapping(families if first_format(source) > 1 else [])
 
     def rehearse(self, simulation: Simulation, steps: int, folder: Path) -> None:
         """Raise before the first stage what the last one, or the export, would. Collective."""

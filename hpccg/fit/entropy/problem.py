@@ -131,6 +131,8 @@ class Problem:
         return reference.mean[self.layout.places[key]][::POWERS]
 
     def _table_of(self, key: Key) -> FittedTable | None:
+        if key[0] == "dihedrals" and self._base.fade_from:
+            return None  # matched forces say little of it, since the few nearly straight angles outweigh all others
         tables: dict = self._base.pairs if key[0] == "pairs" else self._base.terms.get(key[0], {})
         return tables.get(key[1])
 
