@@ -10,7 +10,7 @@ import hpccg
 from support.commands import cli, save
 from support.data import public
 from support.restarts import assert_same_however_run
-from support.systems import ALONE, bead_spring, gaussian_fluid, melt
+from support.systems import ALONE, Gauss, bead_spring, gaussian_fluid, melt
 
 
 def inverted(simulation, folder, fit, mapping=None, steps=6000, check=6000):

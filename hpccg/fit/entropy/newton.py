@@ -66,7 +66,8 @@ class Expansion:
         """From the mean of A in the fine system, and its value in each frame of the model."""
         mean = frames.mean(axis=0)
         hessian = np.atleast_2d(np.cov(frames.T))
-        floor = np.diag(np.maximum(reference - mean, 0.0))
+        lacking = np.maximum(reference - mean, 0.0)
+        floor = np.diag(lacking**2 / np.maximum(np.abs(reference), TINY))
         return cls(
             beta * (reference - mean),
             beta**2 * hessian,

@@ -47,7 +47,7 @@ MOST_COLUMNS_IN_BLOCKS = 800
 BOND_INTERVALS, BOND_DEVIATIONS = 24, 8.0
 NO_FORCES = (
     "has no forces, and force matching needs them. Write the trajectory with forces (fx fy fz; nstfout), or fit the "
-    'structure with `coarsen.forces.method = "ibi"`.'
+    'structure with `coarsen.forces.method = "relative-entropy"`.'
 )
 
 
