@@ -13,7 +13,9 @@ from hpccg.forces.base import Force
 from hpccg.forces.facts import force_facts
 from hpccg.io.checkpoint.checkpoint import Checkpoint
 from hpccg.io.files import PathLike
+from hpccg.io.formats.frames import Header
 from hpccg.io.formats.reading import FrameReader
+from hpccg.io.formats.residues import warn_of_residues
 from hpccg.io.formats.sequence import FrameSequence, files_named
 from hpccg.parallel.launch import as_comm
 from hpccg.parallel.messages import Progress
@@ -31,8 +33,8 @@ class Trajectory(Stream):
     Args:
         file: any particle file, or several in a list or by a * in the name. A frame that a restart repeated counts
         once.
-        system: gives the frames its types, masses, molecules, charges and bonds, by id or, if the file has no ids, in
-            order of id.
+        system: gives the frames its types, names, masses, molecules, charges and bonds, by id or, if the file has no
+            ids, in order of id.
         units, file_units: as for `read`. By default, those of `system`.
         start, stop, stride: which frames, counted from 0, as in a slice.
         masses, dimensions, special: set on every frame, as by the methods of `System`.
@@ -65,6 +67,7 @@ class Trajectory(Stream):
         self._start, self._stride = whole("start", start, 0), whole("stride", stride)
         self._stop_frame = None if stop is None else whole("stop", stop)
         self._topology = _Topology(system) if system else None
+        self._may_mistake_molecules = system is None or "molecule" not in system.particles
         self._masses, self._special, self.forces = masses, special, list(forces)
         self._dimensions = dimensions or (system.box.dimensions if system else None)
         self._done = self._saved_at = -1  # the index of the last frame observed, and of the last one checkpointed
@@ -91,16 +94,19 @@ class Trajectory(Stream):
         found = False
         for frame in reader.frames(wanted, self._stop_frame):
             found = True
-            yield self._completed(frame, reader.header.has_ids, reader.path)
+            yield self._completed(frame, reader.header, reader.path)
         if not found:
             raise InputError(
                 f"{self.path} holds {self._sequence().count()} frames, counted from 0, and none of them is "
                 f"frame {max(first, self._start)} or a later one before `stop`. Check `start` and `stop`."
             )
 
-    def _completed(self, frame: System, has_ids: bool, path: Path) -> System:
+    def _completed(self, frame: System, header: Header, path: Path) -> System:
+        if header.residues_as_molecules and self._may_mistake_molecules:
+            warn_of_residues(path, frame)
+            self._may_mistake_molecules = False  # once is enough
         if self._topology:
-            self._topology.give_to(frame, has_ids, path)
+            self._topology.give_to(frame, header.has_ids, path)
         if self._dimensions:
             frame.set_dimensions(self._dimensions)
         if self._masses:
@@ -190,7 +196,7 @@ class _Topology:
         self._system, comm = system, system.comm
         names = [
             name
-            for name in ("id", "type", "mass", "molecule", "charge", *system.term_types)
+            for name in ("id", "type", "mass", "molecule", "charge", "residue", *system.names, *system.term_types)
             if name in system.particles
         ]
         self._columns = sort_rows(comm, {name: system.particles[name] for name in names}, "id")
@@ -214,4 +220,5 @@ class _Topology:
             )
         frame.particles.update(columns)
         frame.types, frame.special = system.types, dict(system.special)
+        frame.names |= system.names
         frame.term_types |= system.term_types

@@ -210,6 +210,11 @@ def vectors(columns: dict[str, NDArray], names: Sequence[str]) -> NDArray:
     return np.column_stack([columns.get(name, np.zeros_like(columns[names[0]])) for name in names])
 
 
+def as_words(names: Sequence[str]) -> NDArray:
+    """Names that each fill one column of a table: no blanks, and no # to begin a comment."""
+    return np.array([re.sub(r"[\s#]", "_", name) or "_" for name in names])
+
+
 def format_rows(*columns: NDArray) -> str:
     """Columns of one or more values as lines of text, with every digit."""
     fields = [map(str, part.tolist()) for column in columns for part in (column.T if column.ndim > 1 else [column])]

@@ -12,7 +12,7 @@ from hpccg.parallel.tables import concatenate, sort_rows
 from hpccg.system.box import Box
 from hpccg.system.groups import Groups
 from hpccg.system.limits import require_room
-from hpccg.system.system import System
+from hpccg.system.system import NAME_COLUMNS, System, index_names
 from hpccg.system.topology import term_rows
 
 GRAMS_PER_CM3 = 1.66053906660  # for 1 g/mol in 1 Å³
@@ -32,6 +32,10 @@ class _Template:
         position = np.concatenate(comm.allgather(members["position"] + members["image"] @ system.box.cell))
         self.system, self.position = system, position - position.mean(axis=0)
         self.columns = system.gather(*(name for name in ("type", "mass", "charge") if name in system.particles))
+        self.residues = np.ones(system.size, np.int64)  # counted from 1
+        if "residue" in system.particles:
+            numbers = system.gather("residue")["residue"]
+            self.residues = numbers - numbers.min() + 1
         self.terms = {family: np.concatenate(comm.allgather(system.terms(family))) for family in system.term_types}
         for rows in self.terms.values():
             rows[:, 1:] = np.searchsorted(self.columns["id"], rows[:, 1:])
@@ -46,6 +50,21 @@ def _merged_types(lists: list[list[str]]) -> tuple[list[str], list[NDArray]]:
         ]
     merged = list(dict.fromkeys(name for names in lists for name in names))
     return merged, [np.array([merged.index(name) for name in names], np.int64) for names in lists]
+
+
+def _merged_names(templates: list[_Template], column: str) -> tuple[list[str], list[NDArray]]:
+    """The names of a column, and each molecule's indices. One with no such names takes its types, or its own number."""
+    labels = []
+    for k, template in enumerate(templates):
+        system = template.system
+        if column in system.names:
+            labels.append(np.array(system.names[column])[system.gather(column)[column]])
+        elif column == "atom_name":
+            labels.append(np.array(system.types)[template.columns["type"]])
+        else:
+            labels.append(np.full(system.size, str(k + 1)))
+    names, indices = index_names(np.concatenate(labels))
+    return names, np.split(indices, np.cumsum([len(each) for each in labels])[:-1])
 
 
 def _merged_coefficients(templates: list[_Template], indices: dict[str, list[NDArray]]) -> dict[str, Any]:
@@ -133,6 +152,9 @@ def build_molecules(
     families = list(dict.fromkeys(family for each in templates for family in each.terms))
     merged = {"atoms": _merged_types([each.types for each in molecules])}
     merged |= {family: _merged_types([each.term_types.get(family, []) for each in molecules]) for family in families}
+    named = [column for column in NAME_COLUMNS if any(column in each.names for each in molecules)]
+    names = {column: _merged_names(templates, column) for column in named}
+    last_residue = 0
     parts, terms = [], {family: [term_rows(family, None)] for family in families}
     for k, template in enumerate(templates):
         copies, length = np.arange(ranks.rank, counts[k], ranks.size), len(template.position)
@@ -140,11 +162,15 @@ def build_molecules(
         own = (
             {"charge": np.zeros(length)} | template.columns | {"type": merged["atoms"][1][k][template.columns["type"]]}
         )
+        own |= {column: indices[k] for column, (_, indices) in names.items()}
+        residues = last_residue + copies[:, None] * template.residues.max() + template.residues
+        last_residue += counts[k] * template.residues.max()
         parts.append(
             {name: np.tile(values, len(copies)) for name, values in own.items()}
             | {
                 "id": (firsts[:, None] + np.arange(length)).ravel(),
                 "molecule": (poses + 1).repeat(length),
+                "residue": residues.ravel(),
                 "position": (centres[poses, None] + template.position @ turns[poses].swapaxes(1, 2)).reshape(-1, 3),
                 "image": np.zeros((len(copies) * length, 3)),
             }
@@ -157,6 +183,9 @@ def build_molecules(
     system = System(ranks, Box([side] * 3), first.units, merged["atoms"][0], concatenate(parts))
     if not any("charge" in each.columns for each in templates):
         del system.particles["charge"]
+    if not any("residue" in each.particles for each in molecules):
+        del system.particles["residue"]
+    system.names = {column: distinct for column, (distinct, _) in names.items()}
     system.particles["position"], system.particles["image"] = system.wrapped()
     for family in families:
         system.set_terms(family, merged[family][0], np.concatenate(terms[family]))

@@ -40,6 +40,11 @@ def replicate(system: System, counts: Sequence[int]) -> System:
         else 0
         for name in ("id", "molecule")
     )
+    residues = 0  # how far the residue numbers of one copy are from those of the next
+    if "residue" in columns:
+        residues = (
+            comm.max(int(columns["residue"].max(initial=0))) + 1 - comm.min(int(columns["residue"].min(initial=1)))
+        )
     places = Directory(comm, columns["id"], {"at": unwrapped})
     reaches = {}  # for each member of each term, how many copies away its nearest image is
     for kind in system.term_types:
@@ -57,6 +62,8 @@ def replicate(system: System, counts: Sequence[int]) -> System:
         part["id"] += last_id * (strides @ cell)
         if "molecule" in part:
             part["molecule"] += (part["molecule"] > 0) * last_molecule * (strides @ cell)
+        if "residue" in part:
+            part["residue"] += residues * (strides @ cell)
         for kind, reach in reaches.items():
             part[kind][:, :, 1:] += (part[kind][:, :, :1] >= 0) * last_id * (((reach + cell) % shape) @ strides)
         copies.append(part)

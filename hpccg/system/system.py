@@ -18,7 +18,9 @@ from hpccg.system.particles import Particles
 from hpccg.system.topology import ATOMS_IN_TERM, attach_terms, term_rows
 from hpccg.system.units import Units, units_named
 
-COLUMN_TYPES = {"id": np.int64, "type": np.int32, "molecule": np.int64, "image": np.int32}
+NAME_COLUMNS = ("atom_name", "residue_name", "molecule_name")
+COLUMN_TYPES = {"id": np.int64, "type": np.int32, "molecule": np.int64, "residue": np.int64, "image": np.int32}
+COLUMN_TYPES |= dict.fromkeys(NAME_COLUMNS, np.int32)
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,11 @@ class System:
 
     Attributes:
         particles: this rank's columns: always `id`, `type` (an index into `types`) and `position`; and where known
-            `image`, `velocity`, `force`, `mass`, `molecule` and `charge`. Vectors have three components in 2D too.
+            `image`, `velocity`, `force`, `mass`, `molecule`, `charge`, `residue` (the residue's number), `atom_name`,
+            `residue_name` and `molecule_name`. Vectors have three components in 2D too.
         types: the names of the particle types.
+        names: for each of the columns `atom_name`, `residue_name` and `molecule_name` that is there, the names that
+            its numbers stand for.
         size: the number of particles on all ranks.
         step, time: the moment of this frame.
     """
@@ -61,6 +66,7 @@ class System:
         self.is_charge_reported = False  # so that the warning of a net charge comes once
         self.sized_for: list[float] | None = None  # the box lengths that a mesh is chosen for, while the box breathes
         self.freedoms: NDArray | None = None  # by type, if a simulation has frozen or constrained some
+        self.names: dict[str, list[str]] = {}
         self.term_types: dict[str, list[str]] = {}  # the type names of "bonds", "angles", ...
         self.coefficients: dict[str, dict[str, Any]] = {}  # a data file's Coeffs sections: style and rows of text
         self.special = {"lj": [0.0, 0.0, 0.0], "coulomb": [0.0, 0.0, 0.0]}
@@ -84,6 +90,10 @@ class System:
         mass: ArrayLike | None = None,
         molecule: ArrayLike | None = None,
         charge: ArrayLike | None = None,
+        residue: ArrayLike | None = None,
+        atom_names: Sequence[str] | None = None,
+        residue_names: Sequence[str] | None = None,
+        molecule_names: Sequence[str] | None = None,
         bonds: ArrayLike | None = None,
         bond_types: Sequence[str] | None = None,
         angles: ArrayLike | None = None,
@@ -98,7 +108,8 @@ class System:
         """A small system from arrays that every rank holds alike. Collective.
 
         The particles get the ids 1, 2, ..., and `bonds`, `angles` and the rest list rows of ids. `types`, `bond_types`
-        and the rest give a name for each particle or term, and default to "1".
+        and the rest give a name for each particle or term, and default to "1". `atom_names`, `residue_names` and
+        `molecule_names` give one for each particle.
         """
         ranks = as_comm(comm)
         count = len(np.asarray(position))
@@ -110,13 +121,24 @@ class System:
                 if vectors.ndim != 2 or vectors.shape[1] not in (box.dimensions, 3):
                     raise InputError(f"{name} must have the shape (particles, {box.dimensions}), not {vectors.shape}")
                 columns[name] = np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
-        for name, values, kind in (("mass", mass, float), ("molecule", molecule, int), ("charge", charge, float)):
+        scalars = (
+            ("mass", mass, float),
+            ("molecule", molecule, int),
+            ("charge", charge, float),
+            ("residue", residue, int),
+        )
+        for name, values, kind in scalars:
             if values is not None:
                 columns[name] = np.full(count, values, kind) if np.ndim(values) == 0 else np.asarray(values, kind)
+        distinct = {}
+        for name, labels in zip(NAME_COLUMNS, (atom_names, residue_names, molecule_names), strict=True):
+            if labels is not None:
+                distinct[name], columns[name] = index_names(labels)
         for name, values in columns.items():
             if len(values) != count:
                 raise InputError(f"{name} has {len(values)} entries for {count} positions")
         system = cls(ranks, box, units_named(units), names, take(columns, np.arange(ranks.rank, count, ranks.size)))
+        system.names = distinct
         given = (bonds, bond_types), (angles, angle_types), (dihedrals, dihedral_types), (impropers, improper_types)
         for (family, width), (ids, labels) in zip(ATOMS_IN_TERM.items(), given, strict=True):
             if ids is not None and np.size(ids):
@@ -137,6 +159,7 @@ class System:
         other = System(self.comm, self.box, self.units, self.types, columns)
         other.step, other.time, other.is_live, other.hbar = self.step, self.time, self.is_live, self.hbar
         other.images_known &= self.images_known
+        other.names = {column: list(names) for column, names in self.names.items() if column in columns}
         other.term_types = {kind: list(names) for kind, names in self.term_types.items() if kind in columns}
         other.coefficients, other.special = copy.deepcopy((self.coefficients, self.special))
         return other

@@ -34,7 +34,7 @@ from hpccg.version import __version__
 FORMAT, FORMAT_VERSION = "hpccg checkpoint", 2
 BLOCK_BYTES = 2**23
 _SYSTEM_FIELDS = ("step", "time", "term_types", "coefficients", "special", "images_known")
-_RUN_FIELDS = ("sized_for", "swapped")  # a file may lack them
+_OPTIONAL_FIELDS = ("sized_for", "swapped", "names")  # a file may lack them
 
 
 class Saved(NamedTuple):
@@ -125,7 +125,7 @@ def write_checkpoint(path: Path, shown_as: Path, system: System, state: dict[str
     """Each rank writes its own share. Collective."""
     comm = system.comm
     tables = [_Table(comm, "particles", dict(system.particles))]
-    described = {name: getattr(system, name) for name in (*_SYSTEM_FIELDS, *_RUN_FIELDS)}
+    described = {name: getattr(system, name) for name in (*_SYSTEM_FIELDS, *_OPTIONAL_FIELDS)}
     described |= {"box": system.box.arguments(), "units": system.units.name, "types": system.types, "size": system.size}
     content = {"program": __version__, "ranks": comm.size, "system": described, "particles": tables[0].described}
     content["state"] = _with_tables(comm, state, tables)
@@ -215,7 +215,7 @@ def read_checkpoint(comm: Comm, path: Path) -> Saved:
     )
     for name in list(columns):  # one at a time, so that only one is ever held twice
         system.particles[name] = columns.pop(name)
-    for name in described.keys() & {*_SYSTEM_FIELDS, *_RUN_FIELDS}:
+    for name in described.keys() & {*_SYSTEM_FIELDS, *_OPTIONAL_FIELDS}:
         setattr(system, name, described[name])
     return Saved(system, state, same_ranks, version)
 
@@ -230,6 +230,7 @@ def read_frames(path: Path) -> Frames:
             described["size"],
             units=described["units"],
             types=described["types"],
+            names=described.get("names", {}),
             length_unit="Angstrom" if described["units"] == "real" else None,
             **{name: described[name] for name in _SYSTEM_FIELDS},
         )

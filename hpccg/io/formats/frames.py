@@ -31,6 +31,8 @@ class Header:
     has_ids: bool = True
     types: list[str] = field(default_factory=list)
     sort_types: bool = False  # the types are listed as they were met
+    names: dict[str, list[str]] = field(default_factory=dict)  # of atoms, residues and molecules, by column
+    residues_as_molecules: bool = False  # the format has no molecules, and the column holds its residues
     term_types: dict[str, list[str]] = field(default_factory=dict)
     masses: dict[int, float] = field(default_factory=dict)
     coefficients: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -43,9 +45,20 @@ class Header:
     def index_types(self, names: NDArray) -> NDArray:
         """The index of each name in `types`, which grows as needed."""
         self.sort_types = True
-        distinct, which = np.unique(names, return_inverse=True)
-        self.types += [name for name in map(str, distinct.tolist()) if name not in self.types]
-        return np.array([self.types.index(str(name)) for name in distinct.tolist()], np.int32)[which]
+        return _index(self.types, names)
+
+    def index_names(self, column: str, names: NDArray) -> NDArray:
+        """The index of each name in `names[column]`, which grows as needed."""
+        return _index(self.names.setdefault(column, []), names)
+
+
+def _index(known: list[str], names: NDArray) -> NDArray:
+    """The index of each name among those known, to which new ones are added."""
+    distinct, which = np.unique(names, return_inverse=True)
+    places = {name: k for k, name in enumerate(known)}
+    indices = [places.setdefault(str(name), len(places)) for name in distinct.tolist()]
+    known[:] = places
+    return np.array(indices, np.int32)[which]
 
 
 Frames = Iterator[tuple[Header, "Body"]]

@@ -1,10 +1,11 @@
-"""GROMACS GRO files, of any number of frames and decimals. An atom's name is its type, and a residue a molecule."""
+"""GROMACS GRO files, of any number of frames and decimals. An atom's name is also its type."""
 
 import itertools
 import re
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpccg.errors import InputError
 from hpccg.io.formats.frames import Body, Frames, Header
@@ -15,6 +16,7 @@ from hpccg.system.limits import most_particles
 from hpccg.system.units import STORED_UNITS
 
 NAMES = ("x", "y", "z", "vx", "vy", "vz")
+RESIDUE_WRAP = 100_000  # the number that follows 99999 is 0
 
 
 def read_frames(path: Path) -> Frames:
@@ -31,9 +33,19 @@ def read_frames(path: Path) -> Frames:
             parts = [_atoms(lines, min(CHUNK_ROWS, count - first)) for first in range(0, count, CHUNK_ROWS)]
             columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[-1]}
             header = _header(lines, title, count, index)
-            residues = columns.pop("residue")  # whose numbers wrap round, as the atoms' do
-            columns |= {"id": np.arange(count) + 1, "molecule": np.cumsum(np.append(1, residues[1:] != residues[:-1]))}
-            yield header, Body(iter([("particles", columns | {"type": header.index_types(columns["type"])})]))
+            columns |= {"id": np.arange(count) + 1, "type": header.index_types(columns["atom_name"])}
+            columns |= {name: header.index_names(name, columns[name]) for name in ("atom_name", "residue_name")}
+            columns |= _residues(columns["residue"], columns["residue_name"])
+            header.residues_as_molecules = True
+            yield header, Body(iter([("particles", columns)]))
+
+
+def _residues(numbers: NDArray, names: NDArray) -> Columns:
+    """Each atom's residue number, counted on where it wraps round; and its residue's place in the file."""
+    jumps = np.diff(numbers)
+    wraps = np.cumsum(np.append(0, jumps == 1 - RESIDUE_WRAP))
+    is_first = np.append(True, (jumps != 0) | (np.diff(names) != 0))
+    return {"residue": numbers + RESIDUE_WRAP * wraps, "molecule": np.cumsum(is_first)}
 
 
 def _atoms(lines: Lines, count: int) -> Columns:
@@ -47,11 +59,14 @@ def _atoms(lines: Lines, count: int) -> Columns:
         )
     width, names = points[1] - points[0], NAMES[: len(points)]
     starts = range(20, 20 + width * len(names), width)
-    spaced = [" ".join(line[k : k + width].strip() or "?" for k in starts) + "\n" for line in text]
-    table = Rows(lines, spaced, range(first, first + count), "atoms").parse([(name, float) for name in names])
+    fields = [slice(0, 5), *(slice(k, k + width) for k in starts)]
+    spaced = [" ".join(line[field].strip() or "?" for field in fields) + "\n" for line in text]
+    layout = [("residue", int), *((name, float) for name in names)]
+    table = Rows(lines, spaced, range(first, first + count), "atoms").parse(layout)
     columns = {
-        "residue": np.array([line[:10] for line in text]),
-        "type": np.array([line[10:15].strip() or "X" for line in text]),
+        "residue": table["residue"],
+        "residue_name": np.array([line[5:10].strip() or "X" for line in text]),
+        "atom_name": np.array([line[10:15].strip() or "X" for line in text]),
     }
     for column, triple in zip(("position", "velocity"), np.reshape(names, (-1, 3)), strict=False):
         columns[column] = np.column_stack([table[name] for name in triple])

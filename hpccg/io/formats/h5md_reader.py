@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from hpccg.errors import HpccgError, InputError
 from hpccg.io import hdf5
 from hpccg.io.formats.frames import Body, Chunks, Frames, Header
-from hpccg.io.formats.h5md_writer import FORMAT_VERSION, STATIC
+from hpccg.io.formats.h5md_writer import FORMAT_VERSION, LABELS, STATIC
 from hpccg.io.text import CHUNK_ROWS
 from hpccg.system.box import Box, box_from_vectors
 from hpccg.system.units import KILOJOULES_PER_KILOCALORIE
@@ -109,7 +109,7 @@ def read_frames(path: Path) -> Frames:
             raise InputError(f"{path} was written by a newer hpccg. Upgrade to read it.")
         names = {"position": "position", "image": "image", "velocity": "velocity", **STATIC}
         names["force"] = "force" if "force" in group else "forces"  # ZnH5MD's spelling
-        names |= {name: name for name in ("ring", "ring_force") if ours}
+        names |= {name: name for name in ("ring", "ring_force", *LABELS) if ours}
         elements = {column: _Element(group[name]) for column, name in names.items() if name in group}
         position, edges = elements["position"], _Element(group["box/edges"])
         origin = next((_Element(group["box"][name]) for name in ("origin", "offset") if name in group["box"]), None)
@@ -143,6 +143,7 @@ def read_frames(path: Path) -> Frames:
                 scale,
                 "id" in elements,
                 list(ours.get("types", [])),
+                names=ours.get("names", {}),
                 term_types=ours.get("term_types", {}),
                 coefficients=ours.get("coefficients", {}),
                 special=ours.get("special"),
@@ -184,6 +185,9 @@ def _chunks(path: Path, file: Any, header: Header, sources: dict[str, Any], rota
                 columns["type"] = header.index_types(columns.get("type", np.ones(count)).astype(np.int64))
             elif not ((columns["type"] >= 0) & (columns["type"] < len(header.types))).all():
                 raise ValueError("a species has no name")
+            for name, labels in header.names.items():
+                if not ((columns[name] >= 0) & (columns[name] < len(labels))).all():
+                    raise ValueError(f"a number in {name} stands for no name")
             yield "particles", columns
         for kind in header.term_types:
             ids, types = file[f"connectivity/{kind}"], file[f"parameters/{kind}_types"]

@@ -15,12 +15,13 @@ from hpccg.io.files import PathLike, draft_of, reserve, writing
 from hpccg.io.output import OutputFile
 from hpccg.parallel.tables import sort_rows
 from hpccg.system.rings import beads_of
-from hpccg.system.system import System
+from hpccg.system.system import NAME_COLUMNS, System
 from hpccg.version import __version__
 
 FORMAT_VERSION = 1
 GROUP = "particles/trajectory"
 STATIC = {"id": "id", "type": "species", "mass": "mass", "molecule": "molecule", "charge": "charge"}
+LABELS = ("residue", *NAME_COLUMNS)  # fixed columns that are no part of H5MD
 REAL_UNITS = {
     "position": "Angstrom",
     "velocity": "Angstrom fs-1",
@@ -91,8 +92,9 @@ class TrajectoryWriter(OutputFile):
     def _create(self, frame: System) -> None:
         """Lay the file out on rank 0, and fill in what does not change with time."""
         comm = frame.comm
-        static = sort_rows(comm, {name: frame.particles[name] for name in STATIC if name in frame.particles}, "id")
-        pieces = {f"{GROUP}/{STATIC[name]}": values for name, values in static.items()}
+        fixed = {name: frame.particles[name] for name in (*STATIC, *LABELS) if name in frame.particles}
+        static = sort_rows(comm, fixed, "id")
+        pieces = {f"{GROUP}/{STATIC.get(name, name)}": values for name, values in static.items()}
         for kind in frame.term_types:
             rows = frame.terms(kind)
             rows = np.column_stack(
@@ -145,6 +147,7 @@ class TrajectoryWriter(OutputFile):
             "units": frame.units.name if self.with_units else None,
             "dimensions": frame.box.dimensions,
             "types": frame.types,
+            "names": frame.names,
             "term_types": frame.term_types,
             "special": frame.special,
             "coefficients": frame.coefficients,

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpccg.io.files import SharedText
 from hpccg.io.formats.frames import Body, Chunks, Frames, Header
-from hpccg.io.text import NAME, CutShortError, Lines, Rows, shown, vectors
+from hpccg.io.text import NAME, CutShortError, Lines, Rows, as_words, shown, vectors
 from hpccg.parallel.comm import Columns
 from hpccg.parallel.messages import log
 from hpccg.parallel.tables import sort_rows
@@ -101,7 +101,10 @@ def _chunks(lines: Lines, header: Header, names: list[str], chunks: Iterator[Row
         )
     unwrapped = None if has(_VECTORS["image"]) else next((suffix for suffix in offered if "u" in suffix), None)
     type_column = next((name for name in ("type", "typelabel", "element") if name in names), "")
-    kinds: dict[str, object] = {name: kind for name, (_, kind) in _SCALARS.items()} | {type_column: NAME}
+    kinds: dict[str, object] = {name: kind for name, (_, kind) in _SCALARS.items()} | {
+        type_column: NAME,
+        "element": NAME,
+    }
     kinds |= {name: int if column == "image" else float for column, triple in _VECTORS.items() for name in triple}
     kinds |= {name: float for suffix in (offered[0], unwrapped or offered[0]) for name in triples[suffix]}
     done, box = 0, header.box
@@ -113,6 +116,8 @@ def _chunks(lines: Lines, header: Header, names: list[str], chunks: Iterator[Row
         columns.setdefault("id", done + 1 + np.arange(count))
         rows.require(columns["id"] >= 0, "an id cannot be negative")
         columns["type"] = header.index_types(table.get(type_column, np.ones(count, int)))
+        if "element" in table:
+            columns["atom_name"] = header.index_names("atom_name", table["element"])
         places = {suffix: vectors(table, triples[suffix]) for suffix in (offered[0], unwrapped) if suffix is not None}
         for suffix in places.keys() & {"s", "su"}:
             places[suffix] = (box.origin + places[suffix] @ box.cell) * [1, 1, triples[suffix][2] in names]
@@ -134,8 +139,11 @@ def write_frame(file: SharedText, frame: System, with_units: bool) -> None:
         {"id": "id", "type": "type"} | {column: name for name, (column, _) in _SCALARS.items()} | {"position": "x y z"}
     )
     titles |= {column: " ".join(triple) for column, triple in _VECTORS.items()}
+    titles["atom_name"] = "element"
     atoms = sort_rows(frame.comm, {name: frame.particles[name] for name in titles if name in frame.particles}, "id")
     atoms["type"] = np.array(frame.types)[atoms["type"]]
+    if "atom_name" in atoms:
+        atoms["atom_name"] = as_words(frame.names["atom_name"])[atoms["atom_name"]]
     bounds = np.column_stack([box.origin, box.origin + box.lengths]) + _overhang(box.tilt)
     if box.tilt.any():
         bounds = np.column_stack([bounds, box.tilt])

@@ -14,7 +14,7 @@ from hpccg.errors import InputError
 from hpccg.io.formats.frames import Body, Frames, Header
 from hpccg.io.text import CutShortError
 from hpccg.system.box import Box, box_from_vectors
-from hpccg.system.system import index_names
+from hpccg.system.system import NAME_COLUMNS, index_names
 from hpccg.system.units import STORED_UNITS
 
 # The unit of length that each declares.
@@ -79,9 +79,11 @@ def _frame(message: dict[str, Any], length_unit: str | None) -> tuple[Header, Bo
         length_unit,
         STORED_UNITS["gromacs"] if length_unit == "nm" else {},
         has_ids=False,
+        residues_as_molecules=message.get("residues_as_molecules", False),
     )
-    columns |= {name: message[name] for name in ("molecule", "image") if name in message}
-    columns |= {"id": np.arange(count) + 1, "type": header.index_types(message.get("names", np.ones(count, int)))}
+    columns |= {name: message[name] for name in ("molecule", "residue", "image") if name in message}
+    columns |= {name: header.index_names(name, message[name]) for name in NAME_COLUMNS if name in message}
+    columns |= {"id": np.arange(count) + 1, "type": header.index_types(message.get("types", np.ones(count, int)))}
     chunks: list[tuple[str, dict[str, Any]]] = [("particles", columns)]
     for family, (names, members) in message.get("terms", {}).items():
         header.term_types[family], kinds = index_names(names)

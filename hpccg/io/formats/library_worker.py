@@ -61,14 +61,19 @@ def _terms(universe: Any, names: Any, families: tuple[str, ...]) -> dict[str, An
     return found
 
 
+def _names(atoms: Any) -> dict[str, Any]:
+    return {"atom_name": atoms.names.astype(str), "residue_name": atoms.resnames.astype(str), "residue": atoms.resids}
+
+
 def pdb(path: str) -> Frames:
     import MDAnalysis
     from MDAnalysis.lib.util import anyopen
 
     universe = MDAnalysis.Universe(path, format="PDB", topology_format="PDB", to_guess=())
     atoms = universe.atoms
-    shared = {"names": atoms.names.astype(str), "molecule": atoms.resindices + 1}
-    shared["terms"] = _terms(universe, shared["names"], ("bonds",))
+    shared = _names(atoms) | {"types": atoms.names.astype(str), "molecule": atoms.resindices + 1}
+    shared["residues_as_molecules"] = True
+    shared["terms"] = _terms(universe, shared["types"], ("bonds",))
     with anyopen(path) as file:  # MDAnalysis gives no box to models that share one above them all
         first = next((line for line in file if line.startswith("CRYST1")), None)
     box = first and np.array([first[a:b] for a, b in itertools.pairwise((6, 15, 24, 33, 40, 47, 54))], float)
@@ -92,13 +97,14 @@ def tpr(path: str) -> Frames:
     if header.fver >= 119 and header.fgen >= 27:
         data = utils.TPXUnpacker2020.from_unpacker(data)
     atoms, cell = universe.atoms, utils.extract_box_info(data, header.fver).size if header.bBox else None
-    columns = {
-        "names": atoms.types.astype(str),
+    columns = _names(atoms) | {
+        "types": atoms.types.astype(str),
+        "molecule_name": atoms.moltypes.astype(str),
         "molecule": atoms.molnums + 1,
         "mass": atoms.masses,
         "charge": atoms.charges,
     }
-    yield columns | {"cell": cell, "position": atoms.positions, "terms": _terms(universe, columns["names"], FAMILIES)}
+    yield columns | {"cell": cell, "position": atoms.positions, "terms": _terms(universe, columns["types"], FAMILIES)}
 
 
 def gsd(path: str) -> Frames:
@@ -111,7 +117,7 @@ def gsd(path: str) -> Frames:
             groups = {family: getattr(frame, family) for family in FAMILIES if getattr(frame, family).N}
             found = {name: getattr(particles, name) for name in ("position", "velocity", "mass", "charge", "image")}
             yield {name: values for name, values in found.items() if name == "position" or values.any()} | {
-                "names": np.array(particles.types)[particles.typeid],
+                "types": np.array(particles.types)[particles.typeid],
                 "terms": {family: (np.array(each.types)[each.typeid], each.group) for family, each in groups.items()},
                 "cell": cell,
                 "origin": -0.5 * cell.sum(axis=0),

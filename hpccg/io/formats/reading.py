@@ -13,6 +13,7 @@ from hpccg.io.checkpoint import file as checkpoint_file
 from hpccg.io.files import PathLike
 from hpccg.io.formats import gro, h5md_reader, lammps_data, lammps_dump, library, trr, xyz
 from hpccg.io.formats.frames import Body, Frames, Header
+from hpccg.io.formats.residues import warn_of_residues
 from hpccg.io.text import COMPRESSORS, CutShortError, Lines, open_bytes
 from hpccg.parallel.comm import Columns, Comm
 from hpccg.parallel.launch import as_comm
@@ -160,6 +161,10 @@ class FrameReader:
         if header.sort_types:
             types, order = index_names(types)
             columns["type"] = order[columns["type"]]
+        distinct = {}
+        for name, labels in header.names.items():
+            distinct[name], order = index_names(labels)
+            columns[name] = order[columns[name]]
         if header.masses:
             columns["mass"] = np.array([header.masses.get(k, 0.0) for k in range(len(types))])[columns["type"]]
         if "velocities" in tables:
@@ -202,6 +207,7 @@ class FrameReader:
         length = scale.get("position", 1.0)
         box = Box(box.lengths * length, box.origin * length, box.tilt * length, box.periodic, box.dimensions)
         system = System(comm, box, units_named(units), types, columns)
+        system.names = distinct
         system.require_unique_ids()
         if (still := smallest(comm, columns["id"][~found])) is not None:
             raise InputError(f"Velocities has no line for atom {still}")
@@ -254,6 +260,9 @@ def read(
         file_units: of a file that does not say: "real", "metal", "gromacs" or "ase". By default, `units`.
         comm: an mpi4py communicator. By default, all ranks.
     """
-    system = read_frame(FrameReader(as_comm(comm), Path(file), units, file_units=file_units), frame)
+    reader = FrameReader(as_comm(comm), Path(file), units, file_units=file_units)
+    system = read_frame(reader, frame)
+    if reader.header.residues_as_molecules:
+        warn_of_residues(reader.path, system)
     system.step, system.time = 0, 0.0
     return system

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from hpccg.errors import InputError
 from hpccg.io.files import SharedText
 from hpccg.io.formats.frames import Body, Chunks, Frames, Header
-from hpccg.io.text import NAME, Lines, Rows, shown, vectors
+from hpccg.io.text import NAME, Lines, Rows, as_words, shown, vectors
 from hpccg.parallel.comm import Columns
 from hpccg.parallel.tables import sort_rows
 from hpccg.system.box import box_from_vectors
-from hpccg.system.system import System
+from hpccg.system.system import NAME_COLUMNS, System
 
 _PROPERTIES = {
     "type": "species:S:1",
@@ -27,6 +27,10 @@ _PROPERTIES = {
     "image": "image:I:3",
     "velocity": "velo:R:3",
     "force": "forces:R:3",
+    "residue": "residuenumbers:I:1",  # this and the next two as ASE writes those of a PDB file
+    "residue_name": "residuenames:S:1",
+    "atom_name": "atomtypes:S:1",
+    "molecule_name": "moleculenames:S:1",
 }
 _ALIASES = {"force": "force", "vel": "velocity", "velocities": "velocity", "mass": "mass", "positions": "position"}
 _PROPERTIES_READ = _PROPERTIES | {"momentum": "momenta:R:3"}
@@ -106,6 +110,7 @@ def _chunks(lines: Lines, header: Header, properties: str | None, rotation: NDAr
         columns.setdefault("id", done + 1 + np.arange(count))
         rows.require(columns["id"] >= 0, "an id cannot be negative")
         columns["type"] = header.index_types(columns.get("type", np.ones(count, int)))
+        columns |= {name: header.index_names(name, columns[name]) for name in NAME_COLUMNS if name in columns}
         if (momentum := columns.pop("momentum", None)) is not None and "mass" in columns:
             rows.require(columns["mass"] > 0, "a mass must be greater than 0")
             columns.setdefault("velocity", momentum / columns["mass"][:, None])
@@ -121,6 +126,7 @@ def write_frame(file: SharedText, frame: System, with_units: bool) -> None:
         frame.comm, {name: frame.particles[name] for name in _PROPERTIES if name in frame.particles}, "id"
     )
     atoms["type"] = np.array(frame.types)[atoms["type"]]
+    atoms |= {column: as_words(names)[atoms[column]] for column, names in frame.names.items()}
     box = frame.box
     lattice, origin = (" ".join(map(str, values.ravel().tolist())) for values in (box.cell, box.origin))
     file.write(
