@@ -13,12 +13,20 @@ from numpy.typing import NDArray
 
 from hpccg.errors import InputError
 
+DEEPEST = 400  # operations inside each other. The functions that walk a formula recurse
+
 
 class Formula(NDArrayOperatorsMixin):
     """A function of r: `operation` applied to `arguments`."""
 
     def __init__(self, operation: str, *arguments: Any) -> None:
         self.operation, self.arguments = operation, arguments
+        self.depth: int = 1 + max((each.depth for each in arguments if isinstance(each, Formula)), default=0)
+        if self.depth > DEEPEST:
+            raise InputError(
+                f"a potential's formula, or its derivative, is nested more than {DEEPEST} operations deep. "
+                "Simplify it, or give it as a table."
+            )
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
         if method != "__call__" or ufunc.__name__ not in _RULES:

@@ -1,6 +1,7 @@
 """What all forces share: the interface to the engine, and coefficients keyed by type."""
 
 import inspect
+import re
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -123,13 +124,18 @@ def by_type_pair(label: str, entries: Mapping[Any, Any], types: Sequence[str]) -
     return pairs
 
 
+def file_style(system: System, section: str) -> str:
+    """The style that a Coeffs section names, less the suffix of an accelerator. It is empty if there is none."""
+    return re.sub(r"/(opt|omp|gpu|intel|kk|kk/device|kk/host)$", "", system.coefficients[section]["style"])
+
+
 def file_coefficients(system: System, section: str, styles: Sequence[str], label: str) -> list[list[str]]:
     """The rows of a data file's Coeffs section, as words. None, if there is no such section."""
     found = system.coefficients.get(section)
     if not found or not styles:
         return []
-    style = found["style"].removesuffix("/opt").removesuffix("/omp").removesuffix("/gpu").removesuffix("/kk")
-    if style and not any(style == known or style.startswith(f"{known}/coul") for known in styles):
+    style = file_style(system, section)
+    if style and style not in styles:
         raise InputError(
             f"{label}: the data file's {section} are for the style {style!r}. Give `coefficients` in the case."
         )

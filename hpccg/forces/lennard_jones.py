@@ -5,12 +5,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from hpccg.errors import not_negative, one_of
-from hpccg.forces.base import Coefficients, file_coefficients, numbers_named
+from hpccg.errors import InputError, not_negative, one_of
+from hpccg.forces.base import Coefficients, file_coefficients, file_style, numbers_named
 from hpccg.forces.pair import PairPotential
 from hpccg.system.system import System
 
 MINIMUM = 2 ** (1 / 6)
+_LAMMPS_STYLES = ["lj/cut", *(f"lj/cut/coul/{kind}" for kind in ("cut", "long", "msm", "debye", "dsf", "wolf"))]
 _MIXED_LENGTH = {
     "geometric": lambda a, b: math.sqrt(a * b),
     "arithmetic": lambda a, b: 0.5 * (a + b),
@@ -54,15 +55,26 @@ class LennardJones(PairPotential):
             not_negative(f"{where}.{name}", values[name])
         return values
 
+    def _from_file(self, where: str, words: list[str], style: str) -> dict[str, float]:
+        """A row of Coeffs. Other styles begin with epsilon and sigma too, so more is read only where it is a cutoff."""
+        cutoffs = ["cutoff", "coulomb cutoff"] if "/coul/" in style else ["cutoff"]
+        entry = numbers_named(where, words, list(self._names), cutoffs)
+        entry.pop("coulomb cutoff", None)
+        if not style and entry["epsilon"] and entry.get("cutoff", math.inf) <= entry["sigma"]:
+            raise InputError(
+                f"{where} names no style, and its third number, {words[2]}, is too short for a cutoff. "
+                "Write `# lj/cut` after the heading if it is one, or else give `coefficients` in the case."
+            )
+        return entry
+
     def _complete(self, system: System, pairs: dict[tuple[int, int], dict[str, float]]) -> None:
         count = len(system.types)
         if any((a, a) not in pairs for a in range(count)):
             for section, keys in (("PairIJ Coeffs", 2), ("Pair Coeffs", 1)):
-                for words in file_coefficients(system, section, ["lj/cut"], self.label()):
+                for words in file_coefficients(system, section, _LAMMPS_STYLES, self.label()):
                     a, b = sorted((int(words[0]) - 1, int(words[keys - 1]) - 1))
                     where = f"{self.label()}: {section} {' '.join(words[:keys])}"
-                    entry = numbers_named(where, words[keys:], list(self._names), ["cutoff", "coulomb cutoff"])
-                    entry.pop("coulomb cutoff", None)
+                    entry = self._from_file(where, words[keys:], file_style(system, section))
                     pairs.setdefault((a, b), self._checked(where, entry))
         for a, b in itertools.combinations(range(count), 2):
             if (a, b) not in pairs and (a, a) in pairs and (b, b) in pairs:

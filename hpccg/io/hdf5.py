@@ -53,6 +53,11 @@ def open_to_read(path: Path) -> Any:
         raise InputError(f"{path} cannot be opened as HDF5: it is cut short or damaged ({error})") from None
 
 
+def has_fill_value(dataset: Any) -> bool:
+    """Whether the file sets one. HDF5's own default, 0, does not count."""
+    return bool(dataset.id.get_create_plist().fill_value_defined() == library().h5d.FILL_VALUE_USER_DEFINED)
+
+
 def create_dataset(
     group: Any, name: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...] | None = None
 ) -> Any:

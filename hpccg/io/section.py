@@ -3,7 +3,6 @@
 import inspect
 import itertools
 import re
-import tomllib
 import typing
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ import msgspec
 
 from hpccg.errors import InputError, suggest
 from hpccg.io.text import Lines
+from hpccg.io.toml import parse_toml
 from hpccg.parallel.comm import Comm
 
 T = TypeVar("T")
@@ -44,8 +44,8 @@ def read_case(comm: Comm, path: Path) -> "Section":
 
     lines = comm.on_root(read_lines)
     try:
-        return Section(path, lines, (), tomllib.loads("".join(lines)))
-    except tomllib.TOMLDecodeError as error:
+        return Section(path, lines, (), parse_toml("".join(lines)))
+    except InputError as error:
         raise CaseError(
             f"{path} is not a valid TOML case file: {error}. `hpccg example` has cases to start from."
         ) from None

@@ -14,6 +14,7 @@ from hpccg.forces.base import Force
 from hpccg.forces.known import KnownForces
 from hpccg.observe.base import Accumulator, add_to_blocks, jackknife
 from hpccg.observe.correlators import SQUARED_CHANGE, Fourier, MultipleTau, Sums
+from hpccg.observe.spacing import Spacing
 from hpccg.parallel.comm import Columns, Comm
 from hpccg.parallel.tables import OwnRows, sort_rows, take
 from hpccg.system.limits import require_memory
@@ -35,7 +36,10 @@ def running_integral(values: NDArray, time: NDArray) -> NDArray:
 
 
 class TimeCorrelation(Accumulator):
-    """Each row's history stays on one rank, chosen by its id, wherever its particle goes."""
+    """Each row's history stays on one rank, chosen by its id, wherever its particle goes.
+
+    The history starts anew with each of a trajectory's separate runs.
+    """
 
     def __init__(self, lags: int, method: str, dt: float | None, products: Sequence[tuple[int, int]]) -> None:
         self._lags, self._method = whole("lags", lags, 2), one_of("method", method, METHODS)
@@ -50,37 +54,29 @@ class TimeCorrelation(Accumulator):
     def _correlator(self) -> Fourier | MultipleTau:
         return METHODS[self._method](self._lags, self._products, len(self.sums["members"]))
 
-    def _note_time(self, frame: System) -> None:
-        sums, name = self.sums, type(self).__name__
-        time = frame.time if self._dt is None else frame.step * self._dt
-        if sums["seen"] == 1:
-            sums["interval"] = time - sums["start"]
-            if sums["interval"] <= 0:
-                raise InputError(
-                    f"{name}: the frames carry no times. Give `dt`, the time step of the run that wrote them."
-                )
-        elif sums["seen"]:
-            gap = time - sums["start"] - (sums["seen"] - 1) * sums["interval"]
-            if abs(gap / sums["interval"] - 1) > 0.1:
-                raise InputError(
-                    f"{name}: "
-                    f"the frame at step {frame.step} comes {gap:g} after the one before, not {sums['interval']:g}. "
-                    "Time correlations need evenly spaced frames."
-                )
-            sums["interval"] = (time - sums["start"]) / sums["seen"]  # files may round their times
-        sums.setdefault("start", time)
+    @property
+    def _spacing(self) -> Spacing:
+        return Spacing(self.sums, self._dt, type(self).__name__)
+
+    def _unfinished(self) -> NDArray | None:
+        """The sample of what has come since the last whole stretch. Collective."""
+        assert self._rows is not None
+        found = self._correlator().unfinished(self._rows["history"], self._rows["group"], self._spacing.seen_in_run)
+        return None if found is None else self._as_sample(found)
 
     def _add(self, frame: System, ids: NDArray, group: NDArray, values: NDArray) -> None:
         """Take rows that `sort_rows` has dealt out by id."""
-        sums, correlator = self.sums, self._correlator()
-        self._note_time(frame)
+        sums, correlator, spacing = self.sums, self._correlator(), self._spacing
+        if self._rows is not None and spacing.is_new_run(frame) and (rest := self._unfinished()) is not None:
+            add_to_blocks(sums, rest)
+        spacing.note(frame)
         if self._rows is None:
             shape = (len(ids), *correlator.history_shape, *values.shape[1:])
             require_memory(frame.comm, 8 * math.prod(shape), 'Use fewer lags or particles, or method = "multiple-tau".')
             self._rows = {"id": ids, "group": group, "history": np.zeros(shape)}
         if frame.comm.any(not np.array_equal(ids, self._rows["id"])):
             raise InputError(f"step {frame.step}: time correlations need the same particles in every frame")
-        found = correlator.add(self._rows["history"], self._rows["group"], sums["seen"], values)
+        found = correlator.add(self._rows["history"], self._rows["group"], spacing.seen_in_run, values)
         if found:
             add_to_blocks(sums, self._as_sample(found))
         sums["seen"] += 1
@@ -100,8 +96,7 @@ class TimeCorrelation(Accumulator):
     def _settle(self) -> None:
         """Sum what has come since the last whole stretch, and leave the history as it is. Collective."""
         if not self._settled and self._rows is not None:
-            found = self._correlator().unfinished(self._rows["history"], self._rows["group"], self.sums["seen"])
-            self.sums["unfinished"], self._settled = found and self._as_sample(found), True
+            self.sums["unfinished"], self._settled = self._unfinished(), True
 
     def pause(self) -> None:
         self._settle()
@@ -126,6 +121,7 @@ class TimeCorrelation(Accumulator):
             raise SimulationError(
                 f"the {type(self).__name__} has seen fewer than two frames. Observe it in a run or a trajectory first."
             )
+        self._spacing.require_interval()
         self._settle()
         reached = sum(part[..., -1, :].reshape(-1, part.shape[-1]).sum(axis=0) for part in self._parts()) > 0
         return self._correlator().lags[reached] * self.sums["interval"]
@@ -186,6 +182,7 @@ class Correlations(TimeCorrelation):
         self._columns = sorted({name for pair in self._pairs for name in pair if name})
         index = {name: k for k, name in enumerate(self._columns)}
         super().__init__(lags, method, dt, [(index[a], index[b] if b else SQUARED_CHANGE) for a, b in self._pairs])
+        self.needed_columns = [name for name in self._columns if name != "position"]
         self._most = None if most is None else whole("most", most)
 
     def settings(self) -> dict[str, Any]:
@@ -264,6 +261,8 @@ class StressCorrelation(TimeCorrelation):
 
     The other arguments are those of `Correlations`.
     """
+
+    needed_columns = ("velocity",)
 
     def __init__(
         self, lags: int, *, method: str = "fft", forces: Sequence[Force] | None = None, dt: float | None = None

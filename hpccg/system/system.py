@@ -51,6 +51,7 @@ class System:
             its numbers stand for.
         size: the number of particles on all ranks.
         step, time: the moment of this frame.
+        run: which of a trajectory's separate runs it is of, counted from 0.
     """
 
     def __init__(
@@ -60,7 +61,7 @@ class System:
         typed = {name: np.asarray(values, COLUMN_TYPES.get(name)) for name, values in columns.items()}
         self.particles = Particles(typed)
         self.size: int = comm.sum(self.particles.count)
-        self.step, self.time = 0, 0.0
+        self.step, self.time, self.run = 0, 0.0, 0
         self.images_known = "image" in columns  # else the flags only count crossings since the start of a run
         self.is_live = False  # from a run, whose flags count every crossing
         self.is_charge_reported = False  # so that the warning of a net charge comes once
@@ -154,10 +155,16 @@ class System:
         """The mean distance between particles."""
         return (self.box.volume / self.size) ** (1 / self.box.dimensions)
 
+    @property
+    def unmapped(self) -> "System":
+        """The frame that these sites came from, or this frame if it is no mapping's."""
+        return self.origin[0].unmapped if self.origin else self
+
     def with_columns(self, columns: Mapping[str, NDArray]) -> "System":
         """A system like this one with other particles. Collective."""
         other = System(self.comm, self.box, self.units, self.types, columns)
         other.step, other.time, other.is_live, other.hbar = self.step, self.time, self.is_live, self.hbar
+        other.run = self.unmapped.run
         other.images_known &= self.images_known
         other.names = {column: list(names) for column, names in self.names.items() if column in columns}
         other.term_types = {kind: list(names) for kind, names in self.term_types.items() if kind in columns}

@@ -30,6 +30,7 @@ class CentreDisplacements(Correlations):
     def __init__(self, stride: int, dt: float | None) -> None:
         super().__init__(LONGEST_LAG, ["msd"], method="multiple-tau", most=MOST_SITES, dt=dt)
         self._stride = stride
+        self.needed_columns = ["velocity"]  # so that it takes the same frames of a file as the VACF
         self._molecules: Molecules | None = None
 
     def observe(self, frame: System) -> None:
@@ -124,7 +125,7 @@ class MotionPlan:
     """The velocities are sampled `every` so many steps, and correlated over so many `lags`.
 
     Attributes:
-        dt: the time step of a file whose frames have no times.
+        dt: the time step of a file whose frames have no times, or rounded ones.
         follows_centres: false for a job that release 1 began, which followed the sites alone.
     """
 
@@ -188,6 +189,7 @@ class MotionSampler:
         sums, time = self._centres.sums, self._centres.time
         windows = [FIRST_WINDOW * 2**k * sums["interval"] for k in range((LONGEST_LAG // FIRST_WINDOW).bit_length())]
         usable = [window for window in windows if FEWEST_WINDOWS * window <= sums["seen"] * sums["interval"]]
+        usable = [window for window in usable if window <= time[-1]]  # which short separate runs may not reach
         return usable or [min(windows[0], float(time[-1]))]
 
     def _diffusion(self, kind: str, window: float) -> Diffusion:

@@ -20,6 +20,7 @@ from hpccg.errors import InputError, SimulationError, positive, whole
 from hpccg.forces.friction import FrictionTable
 from hpccg.observe.base import Accumulator, add_to_blocks, jackknife
 from hpccg.observe.site_pairs import PairSplitter, SitePairs
+from hpccg.observe.spacing import Spacing
 from hpccg.parallel.comm import Columns, Comm
 from hpccg.parallel.keyed import ID_BITS, Keyed, home_of
 from hpccg.parallel.tables import OwnRows, concatenate, take
@@ -96,6 +97,10 @@ class PairFluctuations(Accumulator):
     def settings(self) -> dict[str, Any]:
         return {"cutoff": self._cutoff, "bins": self._bins, "lags": int(self._lags[-1]), "dt": self._dt}
 
+    @property
+    def _spacing(self) -> Spacing:
+        return Spacing(self.sums, self._dt, type(self).__name__)
+
     def finish(self) -> None:
         self._tracks, self._pending, self._saved = [], Keyed.room(0, 6), None
 
@@ -156,13 +161,15 @@ class PairFluctuations(Accumulator):
 
     def observe(self, frame: System) -> None:
         self._deal_out_saved(frame.comm)
-        sums, pairs, time = self.sums, self._split(frame), frame.step * self._dt if self._dt else frame.time
+        sums, pairs, spacing = self.sums, self._split(frame), self._spacing
         if not sums:
             kinds = len(frame.types) * (len(frame.types) + 1) // 2
-            sums.update(seen=0, origins=[], start=time, types=frame.types, sites=frame.size, units=frame.units.name)
+            sums.update(seen=0, origins=[], types=frame.types, sites=frame.size, units=frame.units.name)
             sums.update(dimensions=frame.box.dimensions, mean=np.zeros((3, kinds, self._bins)))
             sums["open"] = np.zeros((3, kinds * self._bins + len(frame.types), len(self._lags)))
-        sums["interval"] = (time - sums["start"]) / max(sums["seen"], 1)
+        if spacing.is_new_run(frame):
+            self._tracks, self._pending, sums["origins"] = [], Keyed.room(0, 6), []
+        spacing.note(frame)
         place = pairs.kinds * self._bins + np.minimum(
             (pairs.r * (self._bins / self._cutoff)).astype(int), self._bins - 1
         )
@@ -170,12 +177,12 @@ class PairFluctuations(Accumulator):
         impulse, before = np.hsplit(self._pending.values, 2)
         rows = np.block([[impulse + 0.5 * before, 0 * before], [0.5 * now, now]])  # the trapezoid rule
         self._pending = Keyed.summed(np.concatenate([self._pending.keys, keys]), rows)
-        if lag := sums["seen"] % self._stride:
+        if lag := spacing.seen_in_run % self._stride:
             for tracks in self._tracks[:1]:
                 sums["open"][..., lag - 1] = frame.comm.sum(
                     self._tally(tracks, self._pending.at(tracks["key"], np.zeros_like(tracks["e"])))
                 )
-        elif sums["seen"]:  # the first stretch only finds the mean force
+        elif spacing.seen_in_run:  # the first stretch of a run only finds the mean force
             self._close_stretch(frame.comm)
             kept = len(self._lags) - self._stride
             self._tracks = [self._new_tracks(frame, pairs, place), *self._tracks[:kept]]
@@ -199,8 +206,7 @@ class PairFluctuations(Accumulator):
         sums = self.sums
         if "blocks" not in sums:
             raise SimulationError("the PairFluctuations has seen too few frames. Observe it for ten times its lags.")
-        if sums["interval"] <= 0:
-            raise InputError("PairFluctuations: the frames carry no times. Give `dt`, the time step of their run.")
+        self._spacing.require_interval()
         scale = sums["interval"] / (positive("temperature", temperature) * units_named(sums["units"]).boltzmann)
         counts, binned, axes = sums["blocks"][:, 0].sum(axis=0), sums["mean"].size // 3, sums["dimensions"]
         reached = counts.any(axis=0)

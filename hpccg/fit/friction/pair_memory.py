@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from hpccg.errors import InputError, positive, whole
 from hpccg.fit.friction.convolutions import fit_convolutions
+from hpccg.fit.friction.leap_frog import add_power, velocity_delay, without_delay
 from hpccg.fit.structure.force_matching import ForceMatching
 from hpccg.forces.base import Force
 from hpccg.forces.density import lucy
@@ -24,6 +25,7 @@ from hpccg.forces.memory_friction import PARTS, MemoryFriction, pair_masses
 from hpccg.model.density import on_both_ends
 from hpccg.observe.correlations import TimeCorrelation
 from hpccg.observe.surroundings import Surroundings
+from hpccg.parallel.messages import log
 from hpccg.parallel.tables import sort_rows, take
 from hpccg.system.system import System
 from hpccg.system.units import units_named
@@ -52,12 +54,16 @@ class MeasuredMemory:
 class PairMemory(TimeCorrelation):
     """Measures the kernels of a `MemoryFriction` with this `cutoff`. Sample often enough to resolve the sites' force.
 
+    It finds out whether a file's velocities are half a step behind its forces, and allows for that.
+
     Args:
         lags: the longest time lag, in frames.
         forces: the conservative forces between the sites; or a new `ForceMatching`, which the first `learning` frames
             go to.
         dt: the time step, for files whose frames have steps but no times.
     """
+
+    needed_columns = ("velocity", "force")
 
     def __init__(
         self,
@@ -142,6 +148,8 @@ class PairMemory(TimeCorrelation):
             self._begin(frame)
         sums = self.sums
         sums["masses"] = pair_masses(frame)
+        if not frame.unmapped.is_live:
+            add_power(sums.setdefault("power", {}), frame)
         if self._fit and sums["learnt"] < sums["learning"]:
             if sums["learnt"] % FRAMES_PER_FIT == 0:
                 self._fit.observe(frame)
@@ -158,9 +166,14 @@ class PairMemory(TimeCorrelation):
         time, sums = self.time, self.sums
         types, present = sums["types"], np.flatnonzero(sums["members"]).tolist()
         keys = list(itertools.product(itertools.combinations_with_replacement(present, 2), range(1 + transverse)))
+        delay = velocity_delay(sums["power"], time[1]) if "power" in sums else 0.0
+        if delay:
+            log.info("the velocities are %.2g behind the forces, as in leap-frog, and pair memory allows for it", delay)
         targets, sources, first_rows, neighbours = list[NDArray](), [], {}, {}
         for a in present:
             found = self._estimate(a, lambda products: products)[0].reshape(1 + 2 * len(types), -1, len(time))
+            if delay:
+                found[0] = without_delay(found[0], time, delay)
             series = [1 + 2 * (sum(pair) - a) + part if a in pair else None for pair, part in keys]
             own = [
                 0 * found[0] if k is None else found[k] * sums["masses"][key[0]]

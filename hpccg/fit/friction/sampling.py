@@ -30,12 +30,21 @@ FRICTION_BINS = 50
 MEMORY_REACH = 1.6  # in mean distances: between the first two shells of neighbours
 
 
+def _has_forces_for_memory(source: Trajectory) -> bool:
+    """Whether a file has forces as often as velocities, or else in enough of its frames."""
+    try:
+        with_forces = source.cadence(1, 1.0, PairMemory.needed_columns).frames
+    except InputError:
+        return False
+    return with_forces >= min(FEWEST_VELOCITIES, source.cadence(1, 1.0).frames)
+
+
 def methods_for(source: Simulation | Trajectory, mapping: Mapping, frame: System) -> list[str]:
     """The simpler first. Friction between pairs keeps the momentum, so it suits sites that hold all of it."""
     sites, members = mapping.outline(frame), mapping.site_ids(frame)
     lacks_solvent = bool(mapping.settings()["types"]) if members is None else frame.comm.any((members == 0).any())
     thermostat = source.thermostat if isinstance(source, Simulation) else None
-    is_unfit = len(sites.types) > MOST_TYPES or (isinstance(source, Trajectory) and "force" not in frame.particles)
+    is_unfit = len(sites.types) > MOST_TYPES or (isinstance(source, Trajectory) and not _has_forces_for_memory(source))
     if lacks_solvent or is_unfit or (thermostat and not thermostat.keeps_momentum):
         return ["langevin", "gle"]
     return ["dpd", "non-markovian-dpd"]
@@ -48,11 +57,11 @@ def why_no_dynamics(state: State, dynamics: Dynamics, is_run: bool) -> str | Non
         return "the sites have no real time, or the model is not to be run"
     if isinstance(source, Simulation):
         samples = (state.steps or 0) // (dynamics.every or steps_to_resolve_rattling(source, state.mapping))
-    elif "velocity" not in state.first_frame().particles:
+    elif not state.has_column("velocity"):
         return "the frames have no velocities"
     else:
         try:
-            samples = source.cadence(dynamics.every or 1, dynamics.dt)[0]
+            samples = source.cadence(dynamics.every or 1, dynamics.dt).frames
         except InputError as error:
             return str(error)
     return f"{samples} samples of the velocities are too few" if samples < FEWEST_VELOCITIES else None
@@ -66,20 +75,43 @@ def plan_motion(state: State, dynamics: Dynamics) -> MotionPlan:
         if isinstance(source, Simulation):
             every = dynamics.every or steps_to_resolve_rattling(source, state.mapping)
             frames, interval = (state.steps or 0) // every, every * (source.dt or 0.0)
+            longest = frames
         else:
             every = dynamics.every or 1
-            frames, interval = source.cadence(every, dynamics.dt)
-        lags = round(state.longest_lag / interval) if state.longest_lag else min(USUAL_LAGS, frames // 10)
-        if not FEWEST_POINTS <= lags <= frames // 2:
+            frames, longest, interval, _ = source.cadence(every, dynamics.dt)
+        lags = round(state.longest_lag / interval) if state.longest_lag else min(USUAL_LAGS, frames // 10, longest // 2)
+        if not FEWEST_POINTS <= lags <= longest // 2:
             raise InputError(
-                f"dynamics: {frames} samples, {interval:g} apart, are too few for a VACF of {max(lags, FEWEST_POINTS)} "
-                f"lags, and it needs {FEWEST_POINTS} or more. Sample for longer, or change `coarsen.dynamics.length`."
+                f"dynamics: {longest} samples{' in the longest run' if longest < frames else ''}, {interval:g} apart, "
+                f"are too few for a VACF of {max(lags, FEWEST_POINTS)} lags, and it needs {FEWEST_POINTS} or more. "
+                "Sample for longer, or change `coarsen.dynamics.length`."
             )
         log.info("correlating the velocities every %g, out to a lag of %g", interval, lags * interval)
         return [every, lags]
 
     every, lags = source.remember("sampling of the velocities", choose)
-    return MotionPlan(every, lags, dynamics.dt, follows_centres=not state.is_from_release_1)
+    dt = dynamics.dt
+    if isinstance(source, Trajectory) and dt is None and not state.is_from_release_1:
+        dt = source.remember("time step of the file", lambda: source.cadence(every, None).dt)
+    return MotionPlan(every, lags, dt, follows_centres=not state.is_from_release_1)
+
+
+def _memory_lags(state: State, plan: MotionPlan) -> int:
+    """The lags that span the VACF's, in the frames that have forces too. Collective."""
+    source = state.source
+    if isinstance(source, Simulation):
+        return plan.lags
+    velocities, forces = (
+        source.cadence(plan.every, plan.dt, each) for each in (["velocity"], PairMemory.needed_columns)
+    )
+    lags = round(plan.lags * velocities.interval / forces.interval)
+    if lags < FEWEST_POINTS:
+        raise InputError(
+            f"dynamics: the frames with forces are {forces.interval:g} apart, which gives the memory between pairs "
+            f"{lags} lags, and it needs {FEWEST_POINTS} or more. Write forces more often, raise "
+            '`coarsen.dynamics.length`, or set `coarsen.dynamics.method = "gle"`.'
+        )
+    return lags
 
 
 class FrictionSampler:
@@ -109,13 +141,14 @@ class FrictionSampler:
 
         reach, cutoff, is_direct = state.source.remember("range of the friction", choose)
         if is_direct:
-            self._direct = PairFluctuations(reach, reach / FRICTION_BINS, plan.lags, dt=dynamics.dt)
+            self._direct = PairFluctuations(reach, reach / FRICTION_BINS, plan.lags, dt=plan.dt)
         if not is_direct or len(methods) > 1:
             known: dict[str, Any] = {}
             if isinstance(guide, ForceMatching):
                 known = {"subtract": guide.subtract, "local_density": guide.settings()["local_density"]}
             matching = ForceMatching(reach, reach / 25, **known)
-            self._memory = PairMemory(cutoff, plan.lags, matching, learning=plan.lags, dt=dynamics.dt)
+            lags = state.source.remember("lags of the pair memory", lambda: _memory_lags(state, plan))
+            self._memory = PairMemory(cutoff, lags, matching, learning=lags, dt=plan.dt)
         for each in filter(None, (self._direct, self._memory)):
             state.observe(each, plan.every, share)
 

@@ -1,12 +1,13 @@
 """What the readers of all formats give: frames as a header and chunks of rows, read on one rank."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hpccg.io.text import Rows
 from hpccg.parallel.comm import Columns
 from hpccg.system.box import Box
 
@@ -38,9 +39,16 @@ class Header:
     coefficients: dict[str, dict[str, Any]] = field(default_factory=dict)
     special: dict[str, list[float]] | None = None
     images_known: bool = True
+    has_single_times: bool = False  # in single precision
+    warnings: list[str] = field(default_factory=list)  # of what was left out, or could be read in two ways
     is_often_ase: bool = False
     hbar: float | None = None
     share: float = 0.0  # how far into the file this frame is, from 0 to 1
+
+    def leave_out(self, columns: list[str]) -> None:
+        """Warn of the columns that the reader does not know."""
+        if columns:
+            self.warnings.append(f"these columns are not known, and were left out: {', '.join(columns)}")
 
     def index_types(self, names: NDArray) -> NDArray:
         """The index of each name in `types`, which grows as needed."""
@@ -73,3 +81,14 @@ class Body:
     def skip(self) -> None:
         for _ in self._passing or ():
             pass
+
+
+def text_body(rows: Iterator[Rows], parse: Callable[[Iterator[Rows]], Chunks]) -> Body:
+    """A frame that ends the file in mid-line is parsed even when skipped, so that it is whole or cut either way."""
+
+    def passing() -> Iterator[object]:
+        for chunk in rows:
+            if not chunk.lines[-1].endswith("\n"):
+                yield from parse(iter([chunk]))
+
+    return Body(parse(rows), passing())

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.errors import InputError
+from hpccg.io.formats.cells import upright_box
 from hpccg.io.formats.frames import Body, Frames, Header
 from hpccg.io.text import CHUNK_ROWS, CutShortError, Lines, Rows
 from hpccg.parallel.comm import Columns
-from hpccg.system.box import box_from_vectors
 from hpccg.system.limits import most_particles
 from hpccg.system.units import STORED_UNITS
 
@@ -79,9 +79,12 @@ def _header(lines: Lines, title: str, count: int, index: int) -> Header:
         raise CutShortError(f"{lines.path}: the file ends at line {lines.number}, inside its box. Is it cut short?")
     numbers = lines.numbers(words, "the 3 or 9 numbers of the box", float, 9 if len(words) > 3 else 3) + [0.0] * 6
     try:
-        box, _ = box_from_vectors(np.tril(np.array(numbers)[[[0, 3, 4], [5, 1, 6], [7, 8, 2]]]))
+        box = upright_box(np.array(numbers)[[[0, 3, 4], [5, 1, 6], [7, 8, 2]]])
     except InputError as error:
         raise lines.error(str(error)) from None
-    time, step = re.search(r"\bt=\s*(-?\d+\.?\d*)", title), re.search(r"\bstep=\s*(\d{1,17})", title)
+    time, step = (
+        re.search(r"\bt=\s*(-?\d+\.?\d*(?:[eE][+-]?\d{1,2})?)", title),
+        re.search(r"\bstep=\s*(\d{1,17})", title),
+    )
     moment = int(step[1]) if step else index, float(time[1]) if time else 0.0
     return Header(box, count, *moment, "real", "nm", STORED_UNITS["gromacs"], has_ids=False, share=lines.share())

@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 
 from hpccg.errors import HpccgError, InputError
 from hpccg.io import hdf5
+from hpccg.io.formats.cells import Cell, any_cell
 from hpccg.io.formats.frames import Body, Chunks, Frames, Header
 from hpccg.io.formats.h5md_writer import FORMAT_VERSION, LABELS, STATIC
 from hpccg.io.text import CHUNK_ROWS
-from hpccg.system.box import Box, box_from_vectors
+from hpccg.parallel.comm import Columns
+from hpccg.parallel.tables import take
 from hpccg.system.units import KILOJOULES_PER_KILOCALORIE
 
 _AVOGADRO = 6.02214076e23
@@ -85,6 +87,13 @@ class _Element:
         found = np.flatnonzero(self.steps == step)
         return (int(found[0]),) if len(found) else None
 
+    def of_box(self, frame: int, step: int) -> NDArray:
+        """The value at this step. One that never changes need not be there at every step."""
+        index = self.index(frame, step)
+        if index is None and np.ptp(self.values[()], axis=0).any():
+            raise InputError(f"the box changes, and is not given at step {step}. Write it with every frame.")
+        return np.array(self.values[(0,) if index is None else index], float)
+
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
@@ -103,7 +112,8 @@ def read_frames(path: Path) -> Frames:
         groups = [name for name in file.get("particles", ()) if "position" in file["particles"][name]]
         if not groups:
             raise InputError(f"{path} has no particles/*/position, so it is not an H5MD trajectory")
-        group = file["particles"]["trajectory" if "trajectory" in groups else groups[0]]
+        chosen = "trajectory" if "trajectory" in groups else groups[0]
+        group = file["particles"][chosen]
         ours = json.loads(file["parameters/hpccg"][()].tobytes()) if "parameters/hpccg" in file else {}
         if ours and file["parameters"].attrs["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} was written by a newer hpccg. Upgrade to read it.")
@@ -125,16 +135,21 @@ def read_frames(path: Path) -> Frames:
         if clock is not None and "unit" in clock.attrs:
             scale["time"] = _to_real(path, "time", _text(clock.attrs["unit"]))
         box_scale = _to_real(path, "box", edges.unit) / scale["position"] if edges.unit and position.unit else 1.0
-        boundary = [_text(kind) == "periodic" for kind in group["box"].attrs.get("boundary", [])]
+        periodic = _periodic(path, group["box"])
+        if "charge" in elements and elements["charge"].unit not in (None, "e"):
+            raise InputError(f"{path}: the unit {elements['charge'].unit!r} of charge is not known. Give it in e.")
+        warnings = [f"only particles/{chosen} was read, and not particles/{name}" for name in groups if name != chosen]
+        if not ours and len(file.get("connectivity", ())):
+            warnings.append("its connectivity was left out. For bonds, give a data file or a TPR file as the system.")
         for frame in range(len(position.values) if position.timed else 1):
             step = int(position.steps[frame]) if position.steps is not None else frame
-            cell = (
-                np.array(edges.values[edges.index(frame, step) or (() if not edges.timed else (0,))], float) * box_scale
-            )
-            corner = np.array(origin.values[origin.index(frame, step)], float) * box_scale if origin else None
-            box, rotation = _box(cell, corner, (boundary + [True] * 3)[:3], ours.get("dimensions"))
+            try:
+                corner = origin.of_box(frame, step) * box_scale if origin else None
+                cell = _cell(edges.of_box(frame, step) * box_scale, corner, periodic, ours.get("dimensions"))
+            except InputError as error:
+                raise InputError(f"{path}: {error}") from None
             header = Header(
-                box,
+                cell.box,
                 position.values.shape[-2],
                 step,
                 0.0 if times is None else float(times[frame]),
@@ -148,6 +163,8 @@ def read_frames(path: Path) -> Frames:
                 coefficients=ours.get("coefficients", {}),
                 special=ours.get("special"),
                 images_known=ours.get("images_known", True),
+                has_single_times=clock is not None and clock.dtype == np.float32,
+                warnings=list(warnings),
                 hbar=ours.get("hbar"),
                 share=(frame + 1) / len(position.values),
             )
@@ -156,28 +173,49 @@ def read_frames(path: Path) -> Frames:
                 for name, element in elements.items()
                 if (index := element.index(frame, step)) is not None
             }
-            yield header, Body(_chunks(path, file, header, at, rotation, bool(ours)))
+            yield header, Body(_chunks(path, file, header, at, cell, bool(ours)))
 
 
-def _box(cell: NDArray, corner: NDArray | None, periodic: list[bool], dimensions: int | None) -> tuple[Box, NDArray]:
-    cell = np.diag(cell) if cell.ndim == 1 else cell
-    if len(cell) == 2:
-        cell, dimensions = np.pad(cell, (0, 1)) + np.diag([0, 0, 1]), 2
+def _periodic(path: Path, box: Any) -> list[bool]:
+    kinds = [_text(kind) for kind in np.atleast_1d(box.attrs.get("boundary", []))]
+    for kind in set(kinds) - {"periodic", "none"}:
+        raise InputError(f"{path}: the boundary {kind!r} is not known. H5MD has 'periodic' and 'none'.")
+    return [*(kind == "periodic" for kind in kinds), True, True, True][:3]
+
+
+def _cell(edges: NDArray, corner: NDArray | None, periodic: list[bool], dimensions: int | None) -> Cell:
+    edges = np.diag(edges) if edges.ndim == 1 else edges
+    if len(edges) == 2:
+        edges, dimensions = np.pad(edges, (0, 1)) + np.diag([0, 0, 1]), 2
         corner = np.append(np.zeros(2) if corner is None else corner, -0.5)
-    box, rotation = box_from_vectors(cell, corner, periodic)
-    return box.with_dimensions(dimensions or 3), rotation
+    cell = any_cell(edges, corner, periodic)
+    return cell._replace(box=cell.box.with_dimensions(dimensions or 3))
 
 
-def _chunks(path: Path, file: Any, header: Header, sources: dict[str, Any], rotation: NDArray, ours: bool) -> Chunks:
+def _without_empty_slots(path: Path, columns: Columns, ids: Any) -> Columns:
+    """A slot whose id is the fill value of the dataset `ids` holds no particle."""
+    if hdf5.has_fill_value(ids):
+        columns = take(columns, columns["id"] != ids.fillvalue)
+    if (columns["id"] < 0).any():
+        raise InputError(
+            f"{path} has a particle with the id {columns['id'].min()}. "
+            "If that marks an empty slot, make it the fill value of the dataset `id`."
+        )
+    return columns
+
+
+def _chunks(path: Path, file: Any, header: Header, sources: dict[str, Any], cell: Cell, ours: bool) -> Chunks:
     with _reading(path):
         for first in range(0, header.count, CHUNK_ROWS):
             columns = {
                 name: values[(*index, slice(first, first + CHUNK_ROWS))] for name, (values, index) in sources.items()
             }
+            if "id" in sources and not ours:
+                columns = _without_empty_slots(path, columns, sources["id"][0])
             count = len(columns["position"])
             for name in columns.keys() & {"position", "velocity", "force", "image"}:
                 padded = np.pad(columns[name], ((0, 0), (0, 3 - columns[name].shape[1])))
-                columns[name] = padded if name == "image" else padded.astype(float) @ rotation
+                columns[name] = padded * cell.signs if name == "image" else padded.astype(float) @ cell.rotation
             for name in columns.keys() & {"mass", "charge", "ring", "ring_force"}:
                 columns[name] = columns[name].astype(float)
             columns.setdefault("id", first + 1 + np.arange(count))

@@ -23,7 +23,7 @@ _STYLES = {
     "full": ["id", "molecule", "type", "charge"],
     **{style: ["id", "molecule", "type"] for style in ("bond", "angle", "molecular")},
 }
-_OTHER_STYLES = "sphere ellipsoid dipole hybrid body template electron spin sph dpd peri line tri"
+_OTHER_STYLES = "sphere ellipsoid dipole hybrid body template electron spin sph dpd peri line tri edpd mdpd tdpd smd"
 _KINDS = {"id": int, "molecule": int, "type": NAME, "charge": float}
 _FAMILIES = ("atom", "bond", "angle", "dihedral", "improper")
 _COEFFICIENT_FAMILIES = {
@@ -96,13 +96,13 @@ class _DataReader:
         seen = set()
         coefficient_titles = {f"{name} Coeffs".lower(): name for name in _COEFFICIENT_FAMILIES}
         while line := self.lines.next_content():
-            title, _, style = line.partition("#")
-            title, style = " ".join(title.lower().split()), (style.split() or [""])[0]
+            title, _, comment = line.partition("#")
+            title, style = " ".join(title.lower().split()), (comment.split() or [""])[0]
             if title in seen:
                 raise self.lines.error(f"the section {shown(line)} occurs twice. Remove one.")
             seen.add(title)
             if title == "atoms":
-                yield from self._atoms(style.lower())
+                yield from self._atoms(self._atom_style(comment))
             elif title == "velocities":
                 for rows in self.lines.rows(self.header.count, "Velocities"):
                     table = rows.parse([("id", int), *((name, float) for name in ("vx", "vy", "vz"))])
@@ -166,25 +166,44 @@ class _DataReader:
             kept += [" ".join([*map(str, numbers), *row[keys:]]) for *numbers, row in zip(*types, words, strict=True)]
         self.header.coefficients[f"{name} Coeffs"] = {"style": style, "rows": kept}
 
-    def _guess_style(self, rows: Rows) -> str:
-        width = len(rows.words(0))
-        if width not in range(5, 11):
-            raise rows.error(0, f"no known atom style has {width} columns. Those read are {', '.join(_STYLES)}.")
-        if (width - 5) % 3 != 1:
-            return "atomic" if (width - 5) % 3 == 0 else "full"
-        types = {*self.names["atom"], *map(str, range(1, len(self.names["atom"]) + 1))}
-        third_is_type = all(set(rows.words(row)[2:3]) <= types for row in range(len(rows.lines)))
-        return "molecular" if third_is_type or self.header.term_types else "charge"
-
-    def _atoms(self, style: str) -> Chunks:
-        if style in _OTHER_STYLES.split():
+    def _atom_style(self, comment: str) -> str | None:
+        """The style that the comment after Atoms names. Several other words are a remark, such as column titles."""
+        words = comment.lower().split()
+        style = re.sub(r"/kk(/device|/host)?$", "", words[0]) if words else None
+        if style in _STYLES:
+            return style
+        if len(words) == 1 or style in _OTHER_STYLES.split():
             raise self.lines.error(
                 f"the atom style {style!r} is not read. Write the file in one of: {', '.join(_STYLES)}."
             )
+        return None
+
+    def _style_by_columns(self, rows: Rows) -> str:
+        """For a file that names none. It warns where another style of LAMMPS would fit as well."""
+        width = len(rows.words(0))
+        if width not in range(5, 11):
+            raise rows.error(0, f"no known atom style has {width} columns. Those read are {', '.join(_STYLES)}.")
+        if width in (5, 8):
+            return "atomic"
+        types = {*self.names["atom"], *map(str, range(1, len(self.names["atom"]) + 1))}
+        second_is_type, third_is_type = (
+            all(set(rows.words(row)[k : k + 1]) <= types for row in range(len(rows.lines))) for k in (1, 2)
+        )
+        if width in (6, 9) and not third_is_type and not self.header.term_types:
+            return "charge"
+        style, other = ("molecular", "charge") if width in (6, 9) else ("full", "sphere")
+        if second_is_type and third_is_type and not self.header.term_types:
+            self.header.warnings.append(
+                f"Atoms names no style, and was read as {style}, though {other} has as many columns. "
+                f"Name it, as in `Atoms # {style}`."
+            )
+        return style
+
+    def _atoms(self, style: str | None) -> Chunks:
         layout: list[tuple[str, object]] = []
         for rows in self.lines.rows(self.header.count, "Atoms"):
             if not layout:
-                names = _STYLES[style if style in _STYLES else self._guess_style(rows)]
+                names = _STYLES[style or self._style_by_columns(rows)]
                 layout = [*((name, _KINDS[name]) for name in names), *((axis, float) for axis in "xyz")]
                 layout += [(flag, int) for flag in ("ix", "iy", "iz") if len(rows.words(0)) > len(names) + 3]
             table = rows.parse(layout)

@@ -1,15 +1,16 @@
 """LAMMPS text dumps, in and out."""
 
+import re
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from hpccg.io.files import SharedText
-from hpccg.io.formats.frames import Body, Chunks, Frames, Header
+from hpccg.io.formats.frames import Chunks, Frames, Header, text_body
 from hpccg.io.text import NAME, CutShortError, Lines, Rows, as_words, shown, vectors
 from hpccg.parallel.comm import Columns
-from hpccg.parallel.messages import log
 from hpccg.parallel.tables import sort_rows
 from hpccg.system.box import Box
 from hpccg.system.system import System
@@ -17,6 +18,9 @@ from hpccg.system.system import System
 _SCALARS = {"id": ("id", int), "mol": ("molecule", int), "mass": ("mass", float), "q": ("charge", float)}
 _VECTORS = {"image": ("ix", "iy", "iz"), "velocity": ("vx", "vy", "vz"), "force": ("fx", "fy", "fz")}
 _POSITIONS = ("", "u", "s", "su")  # the suffixes of x, y and z, in order of preference
+_READ = {*_SCALARS, "type", "typelabel", "element", *(name for triple in _VECTORS.values() for name in triple)}
+_READ |= {axis + suffix for axis in "xyz" for suffix in _POSITIONS}
+_BOOKKEEPING = re.compile(r"procp?1?|([cfvid]|[id]2)_.+")  # ranks, and the values of computes, fixes and variables
 
 
 def read_frames(path: Path) -> Frames:
@@ -27,7 +31,7 @@ def read_frames(path: Path) -> Frames:
             units = header.units = header.units or units
             header.share = lines.share()
             rows = lines.rows(header.count, "atoms of a frame")
-            yield header, Body(_chunks(lines, header, names, rows), rows)
+            yield header, text_body(rows, partial(_chunks, lines, header, names))
 
 
 def _read_header(lines: Lines, line: str) -> tuple[Header, list[str]]:
@@ -83,9 +87,12 @@ def _box(lines: Lines, bounds: np.ndarray, boundaries: list[str]) -> Box:
     low, high = (bounds[:, :2] - _overhang(tilt)).T
     if not ((high > low) & np.isfinite(high - low)).all():
         raise lines.error("each upper box bound must be greater than the lower")
-    return Box(
-        high - low, low, tilt, [kind.lower() == "pp" for kind in boundaries] if len(boundaries) == 3 else [True] * 3
-    )
+    kinds = " ".join(boundaries).lower() or "pp pp pp"  # old dumps do not say
+    if not re.fullmatch(r"((pp|[fsm]{2})( |$)){3}", kinds):
+        raise lines.error(
+            f"the boundaries {shown(kinds)} are not known. Give three, each pp or two of f, s and m.", lines.number - 3
+        )
+    return Box(high - low, low, tilt, [kind == "pp" for kind in kinds.split()])
 
 
 def _chunks(lines: Lines, header: Header, names: list[str], chunks: Iterator[Rows]) -> Chunks:
@@ -108,6 +115,14 @@ def _chunks(lines: Lines, header: Header, names: list[str], chunks: Iterator[Row
     kinds |= {name: int if column == "image" else float for column, triple in _VECTORS.items() for name in triple}
     kinds |= {name: float for suffix in (offered[0], unwrapped or offered[0]) for name in triples[suffix]}
     done, box = 0, header.box
+    header.leave_out([name for name in names if name not in _READ and not _BOOKKEEPING.fullmatch(name)])
+    for name in {name for name in names if name in _READ and names.count(name) > 1}:
+        raise lines.error(f"the column {name} occurs twice. Write it once.")
+    for triple in _VECTORS.values():
+        if not has(triple) and (lone := [name for name in triple if name in names]):
+            header.warnings.append(f"{' and '.join(lone)} was left out, since a vector needs all of {' '.join(triple)}")
+    lacking = [triple[2] for triple in _VECTORS.values() if has(triple) and triple[2] not in names]
+    lacking = [name for name in lacking if name != "iz" or box.periodic[2]]
     for rows in chunks:
         table = rows.parse([(name, kinds.get(name)) for name in names])
         count = len(rows.lines)
@@ -122,11 +137,18 @@ def _chunks(lines: Lines, header: Header, names: list[str], chunks: Iterator[Row
         for suffix in places.keys() & {"s", "su"}:
             places[suffix] = (box.origin + places[suffix] @ box.cell) * [1, 1, triples[suffix][2] in names]
         columns["position"] = places[offered[0]]
+        if lacking:
+            rows.require(
+                np.abs(columns["position"][:, 2]) < 1e-6,
+                f"the dump is not flat, but has no column {lacking[0]}. Write that too",
+            )
+        if "u" in offered[0] and "image" in columns:  # the flags are in those positions already
+            columns["position"] = columns["position"] - columns["image"] @ box.cell
         if unwrapped is not None:
             columns["image"] = np.rint((places[unwrapped] - columns["position"]) @ box.inverse)
         if not rows.lines[-1].endswith("\n"):
-            log.warning(
-                "%s has no newline at its end. If a killed job wrote it, the last number may be cut short.", lines.path
+            header.warnings.append(
+                "it has no newline at its end. If a killed job wrote it, the last number may be cut short."
             )
         done += count
         yield "particles", columns

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from hpccg.errors import InputError
+from hpccg.io.formats.cells import upright_box
 from hpccg.io.formats.frames import Body, Frames, Header
 from hpccg.io.text import CutShortError
-from hpccg.system.box import Box, box_from_vectors
+from hpccg.system.box import Box
 from hpccg.system.system import NAME_COLUMNS, index_names
 from hpccg.system.units import STORED_UNITS
 
@@ -69,7 +70,7 @@ def _frame(message: dict[str, Any], length_unit: str | None) -> tuple[Header, Bo
     if message["cell"] is None or not np.any(message["cell"]):
         box = Box([1.0] * 3, periodic=[False] * 3)
     else:
-        box = box_from_vectors(np.tril(np.array(message["cell"], float)), message.get("origin"))[0]
+        box = upright_box(np.array(message["cell"], float), message.get("origin"))
     header = Header(
         box.with_dimensions(message.get("dimensions", 3)),
         count,
@@ -79,6 +80,7 @@ def _frame(message: dict[str, Any], length_unit: str | None) -> tuple[Header, Bo
         length_unit,
         STORED_UNITS["gromacs"] if length_unit == "nm" else {},
         has_ids=False,
+        has_single_times="time" in message,  # which only XTC has
         residues_as_molecules=message.get("residues_as_molecules", False),
     )
     columns |= {name: message[name] for name in ("molecule", "residue", "image") if name in message}

@@ -26,6 +26,10 @@ from hpccg.system.topology import term_rows
 from hpccg.system.units import STORED_UNITS, units_named
 
 READ_FORMATS = "LAMMPS data files and dumps, XYZ with a cell, GRO, PDB, TRR, XTC, TPR, DCD, GSD, H5MD and checkpoints"
+_WITHOUT_UNITS = {
+    "force": 'it has no units, so its forces are taken as kcal/mol/Å. For eV/Å, set file_units = "ase".',
+    "velocity": 'it has no units, so its velocities are taken as Å/fs. If ASE wrote it, set file_units = "ase".',
+}
 
 
 def format_suffix(path: Path) -> str:
@@ -191,17 +195,8 @@ class FrameReader:
                     "%s: its Coeffs are not in real units, and were left out. Give them in the case.", self.path
                 )
                 header.coefficients = {}
-            if (
-                units == "real"
-                and header.units is None
-                and header.is_often_ase
-                and self.index == 0
-                and "force" in columns
-            ):
-                log.warning(
-                    '%s has no units, so its forces are taken as kcal/mol/Å. For eV/Å, set file_units = "ase".',
-                    self.path,
-                )
+            if units == "real" and header.units is None and header.is_often_ase:
+                header.warnings += [text for name, text in _WITHOUT_UNITS.items() if name in columns]
         for name in columns.keys() & scale:
             columns[name] = columns[name] * scale[name]
         length = scale.get("position", 1.0)
@@ -220,12 +215,22 @@ class FrameReader:
         return system
 
     def frames(self, wanted: Callable[[int], bool] = lambda index: True, stop: int | None = None) -> Iterator[System]:
+        told: set[str] = set()
         with closing(self):
             while (stop is None or self.index + 1 < stop) and self.advance():
                 if not wanted(self.index):
                     self.skip()
                 elif (frame := self.load()) is not None:
+                    warn_of(self.path, self.header, told)
                     yield frame
+
+
+def warn_of(path: Path, header: Header, told: set[str]) -> None:
+    """Say what the reader of a frame left out or assumed, unless that is among what was `told`."""
+    for warning in header.warnings:
+        if warning not in told:
+            log.warning("%s: %s", path, warning)
+            told.add(warning)
 
 
 def count_frames(comm: Comm, path: Path) -> int:

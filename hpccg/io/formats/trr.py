@@ -10,9 +10,9 @@ from typing import IO
 import numpy as np
 
 from hpccg.errors import InputError
+from hpccg.io.formats.cells import upright_box
 from hpccg.io.formats.frames import Body, Chunks, Frames, Header
 from hpccg.io.text import CHUNK_ROWS, CutShortError, open_bytes
-from hpccg.system.box import box_from_vectors
 from hpccg.system.units import STORED_UNITS
 
 MAGIC = 1993
@@ -46,7 +46,7 @@ def read_frames(path: Path) -> Frames:
             start = data + sum(blocks)
             if blocks[0]:
                 try:
-                    box, _ = box_from_vectors(np.tril(numbers[2:].reshape(3, 3)))
+                    box = upright_box(numbers[2:].reshape(3, 3))
                 except InputError as error:
                     raise InputError(f"{path}, step {step}: {error}") from None
                 header = Header(
@@ -59,6 +59,7 @@ def read_frames(path: Path) -> Frames:
                     STORED_UNITS["gromacs"],
                     has_ids=False,
                     types=["1"],
+                    has_single_times=width == 4,
                     share=start / length,
                 )
                 offsets = {

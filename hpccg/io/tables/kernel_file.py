@@ -1,6 +1,5 @@
 """kernel.toml: the oscillators of a memory kernel, with their unit of time."""
 
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +7,7 @@ from hpccg.errors import InputError, suggest
 from hpccg.forces.memory import PARAMETERS, MemoryKernel
 from hpccg.io.files import PathLike, toml_text, write_text
 from hpccg.io.text import Lines
+from hpccg.io.toml import parse_toml
 from hpccg.parallel.launch import as_comm
 
 FORMAT_VERSION = 1
@@ -35,7 +35,10 @@ def _read(path: Path) -> MemoryKernel:
     with Lines(path) as lines:
         text = "".join(lines.take(MOST_LINES))
     try:
-        table = tomllib.loads(text)
+        table = parse_toml(text)
+    except InputError as error:
+        raise InputError(f"{path} is not a kernel.toml: {error}. `hpccg kernel` writes one.") from None
+    try:
         version, terms = table.get("format_version", FORMAT_VERSION), table.get("term")
         if not isinstance(version, int) or version > FORMAT_VERSION:
             raise InputError("it was written by a newer hpccg. Upgrade to read it.")
@@ -48,7 +51,5 @@ def _read(path: Path) -> MemoryKernel:
                 f"it needs [[term]] tables with the keys {', '.join(PARAMETERS)}. `hpccg kernel` writes them."
             )
         return MemoryKernel([[term[name] for name in PARAMETERS] for term in terms], table.get("time_unit"))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not a kernel.toml: {error}. `hpccg kernel` writes one.") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
