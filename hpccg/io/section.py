@@ -61,6 +61,10 @@ class Section:
             "."
         )
 
+    def mentions(self, text: str) -> bool:
+        """Whether a line of the file has this text, if only in a comment."""
+        return any(text in line for line in self._lines)
+
     def _line(self, key: Key) -> int | None:
         """The line of the key, or of the nearest table around it. tomllib keeps no positions, so it is searched for."""
         at = None

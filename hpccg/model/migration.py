@@ -45,7 +45,7 @@ def model_of_version_1(case: Section, reader: ModelReader, sites: System) -> Mod
     forces, stages = reader.forces(case), case.sections("stage")
     if not stages:
         raise case.error("the case of this model has lost its [[stage]], which has the time step. Restore it.")
-    stage, is_unfitted = stages[-1], reader.comm.on_root(lambda: UNFITTED.strip() in case.path.read_text("utf-8"))
+    stage, is_unfitted = stages[-1], case.mentions(UNFITTED.strip())
     bonded = [force for kind in TERM_TABLES.values() for force in _take(forces, kind)]
     model = Model(explained=math.nan).with_parts(
         PairTables.from_forces(_take(forces, PairTable), sites.types), BondedTables.from_forces(bonded, sites.types)

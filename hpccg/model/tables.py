@@ -12,6 +12,7 @@ from hpccg.forces.base import Force, by_type_pair, key_text
 from hpccg.forces.facts import arguments_of
 from hpccg.forces.table import PairTable, Table
 from hpccg.io.section import Section
+from hpccg.io.tables.columns import read_columns
 from hpccg.io.text import format_rows
 from hpccg.model.files import ModelReader, ModelWriter
 from hpccg.model.force_tables import TERM_TABLES
@@ -107,9 +108,9 @@ class _Tables(Term):
 
 def _read_errors(path: Path) -> NDArray:
     try:
-        return np.loadtxt(path, usecols=(0, 1), ndmin=2).T
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path}: {error}. Restore it, or remove this key.") from None
+        return read_columns(path, 2, "a coordinate and an error", gaps="kept").values.T
+    except InputError as error:
+        raise InputError(f"{error} Restore the file, or remove this key.") from None
 
 
 def _panel(table: FittedTable, values: NDArray, error: NDArray | None, x_label: str, y_label: str) -> Panel:

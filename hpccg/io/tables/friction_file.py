@@ -7,7 +7,7 @@ from typing import Any
 from hpccg.errors import InputError
 from hpccg.forces.friction import FrictionTable
 from hpccg.io.files import PathLike, write_text
-from hpccg.io.tables.series import read_columns
+from hpccg.io.tables.columns import read_columns
 from hpccg.io.text import format_rows
 from hpccg.parallel.launch import as_comm
 
