@@ -254,8 +254,8 @@ class Trajectory(Stream):
         for watch in self._active():
             if _needs(watch) and watch.seen is None:
                 raise InputError(
-                    f"{self.path}: {watch.observer.name()} needs frames with {_listed(_needs(watch))}, and got none. "
-                    "Write the trajectory with them."
+                    f"{self.path} has no {_listed(_needs(watch))} in the frames that were read, and "
+                    f"{watch.observer.name()} needs them. Write them too, or check `start` and `stride`."
                 )
 
     def _require_last_frame(self, frame: System) -> None:

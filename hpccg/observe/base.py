@@ -19,6 +19,7 @@ class Observer:
 
     key = ""  # tells it from the other observers of its stream
     by_slice = False  # whether it takes each slice of a path integral as a frame
+    needed_columns: Sequence[str] = ()  # of a file, it is given only the frames that have them
 
     def observe(self, frame: System) -> None:
         raise NotImplementedError

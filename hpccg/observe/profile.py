@@ -67,6 +67,8 @@ class Profile(Accumulator):
         velocities: the centres of the velocity bins. With unequal masses they are of v sqrt(m / mean m).
     """
 
+    needed_columns = ("velocity",)
+
     def __init__(
         self, axis: str = "x", bins: int | Sequence[int] = 20, *, offset: float = 0.0, velocity_bins: int = 0
     ) -> None:

@@ -142,6 +142,7 @@ class FrictionSampler:
         reach, cutoff, is_direct = state.source.remember("range of the friction", choose)
         if is_direct:
             self._direct = PairFluctuations(reach, reach / FRICTION_BINS, plan.lags, dt=plan.dt)
+            self._direct.needed_columns = ["velocity"]  # since its lags count the frames of the VACF
         if not is_direct or len(methods) > 1:
             known: dict[str, Any] = {}
             if isinstance(guide, ForceMatching):

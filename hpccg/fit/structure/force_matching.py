@@ -63,6 +63,7 @@ class ForceMatching(ForceFit):
     """
 
     method, title = "force-matching", "force matching"
+    needed_columns = ("force",)
 
     def __init__(
         self,

@@ -10,28 +10,36 @@ from hpccg.system.system import System
 # Each is a multiple of the distance between two successive frames of the run.
 FURTHEST_REPEAT = 1.5  # a restart with other random numbers drifts from the first attempt by up to √2 of it
 FURTHEST_SUCCESSOR = 3.0
+FURTHEST_COPY = 1e-3
+FURTHEST_ON_PATH = 0.1  # a smaller jump does not show in a time correlation
 # Over the width of the box. Unrelated frames of a fluid are 0.5 apart.
 UNRELATED = 0.25
 ROUNDING = 1e-3
 
 
-class EarlierFrames:
-    """A second reader, for frames that the first has passed. Every method is collective."""
+class OtherFrames:
+    """A second reader, for frames other than the one that the first is at. Every method is collective."""
 
     def __init__(self, open_file: Callable[[int], FrameReader]) -> None:
         self._open_file, self._number = open_file, -1
         self._reader: FrameReader | None = None
 
     def load(self, number: int, index: int) -> System:
-        """The frame `index` of the file `number`."""
+        """The frame `index` of the file `number`, which is known to be whole."""
+        frame = self.find(number, index)
+        assert frame
+        return frame
+
+    def find(self, number: int, index: int) -> System | None:
+        """The frame `index` of the file `number`, if there is one."""
         if self._reader is None or number != self._number or index <= self._reader.index:
             self.close()
             self._reader, self._number = self._open_file(number), number
-        while self._reader.advance() and self._reader.index < index:
+        while self._reader.advance():
+            if self._reader.index == index:
+                return self._reader.load()
             self._reader.skip()
-        frame = self._reader.load()
-        assert frame
-        return frame
+        return None
 
     def close(self) -> None:
         if self._reader:
@@ -57,6 +65,16 @@ def is_repeat(frame: System, before: System, original: System) -> bool:
     width = frame.box.volume ** (1 / frame.box.dimensions)
     allowed = min(FURTHEST_REPEAT * distance(original, before), UNRELATED * width)
     return distance(frame, original) <= max(allowed, ROUNDING * width)
+
+
+def is_copy(frame: System, before: System, original: System) -> bool:
+    """Whether `frame` is `original` again, and not of another run that set out from `before` too. Collective."""
+    return frame.step == original.step and distance(frame, original) < FURTHEST_COPY * distance(original, before)
+
+
+def is_on_path(frame: System, before: System, original: System) -> bool:
+    """Whether a restart's `frame` has kept so close to `original` that what follows it follows both. Collective."""
+    return frame.step == original.step and distance(frame, original) <= FURTHEST_ON_PATH * distance(original, before)
 
 
 def is_successor(frame: System, before: System, last: System) -> bool:

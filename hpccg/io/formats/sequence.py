@@ -13,7 +13,7 @@ from typing import Literal
 from hpccg.errors import InputError
 from hpccg.io.files import PathLike
 from hpccg.io.formats.frames import Header
-from hpccg.io.formats.joints import EarlierFrames, is_repeat, is_successor
+from hpccg.io.formats.joints import OtherFrames, is_copy, is_on_path, is_repeat, is_successor
 from hpccg.io.formats.reading import FrameReader
 from hpccg.parallel.comm import Comm
 from hpccg.parallel.messages import log
@@ -87,8 +87,8 @@ class FrameSequence:
         self.index, self.share, self.path, self.repeats = -1, 0.0, paths[0], 0
         self.runs: list[Run] = []
         self.header: Header
-        self._earlier = EarlierFrames(self._open)
-        self._repeated_step: int | None = None  # that of the frame before, if it was a repeat
+        self._earlier, self._later = OtherFrames(self._open), OtherFrames(self._open)  # so that neither turns back
+        self._repeat: tuple[Place, int] | None = None  # the place and step of the frame before, if it was a repeat
 
     def _open(self, number: int) -> FrameReader:
         reader = FrameReader(self._comm, self._paths[number], self._units, file_units=self._file_units)
@@ -101,6 +101,8 @@ class FrameSequence:
             return "new run"
         run, begins_file = self.runs[-1], place[1] == 0
         if step > run.steps[-1]:
+            if self._repeat:
+                return self._roles.get(place)
             if not begins_file or run.place(-1)[1] == 0:  # in the second case, each frame has a file of its own
                 return "next"
             is_on_beat = len(run.steps) > 1 and step - run.steps[-1] == run.steps[-1] - run.steps[-2]
@@ -108,9 +110,9 @@ class FrameSequence:
         if time > run.end and not self._is_same_moment(step, time):
             has_no_steps = step == run.steps[0] == run.steps[-1]
             return "next" if has_no_steps else "new run"
-        if step <= run.steps[0]:
+        if step < run.steps[0] or len(run.steps) == 1:
             return "new run"
-        if not begins_file and self._repeated_step is not None and step > self._repeated_step:
+        if not begins_file and self._repeat and step > self._repeat[1]:
             return "repeat"
         return self._roles.get(place)
 
@@ -120,16 +122,35 @@ class FrameSequence:
         interval = (run.end - run.start) / max(len(run.steps) - 1, 1)
         return step == run.steps[-1] and abs(time - run.end) < 0.1 * interval
 
-    def _role_by_positions(self, frame: System) -> Role:
+    def _original(self, step: int) -> tuple[System, System]:
+        """The run's frame at this step, or else the nearest after it or its last; and the frame before that one."""
         run = self.runs[-1]
-        at = min(bisect.bisect_left(run.steps, frame.step), len(run.steps) - 1)
-        before, nearest = self._earlier.load(*run.place(at - 1)), self._earlier.load(*run.place(at))
-        if frame.step > run.steps[-1]:
-            return "next" if is_successor(frame, before, nearest) else "new run"
-        return "repeat" if is_repeat(frame, before, nearest) else "new run"
+        at = min(bisect.bisect_left(run.steps, step), len(run.steps) - 1)
+        before = self._earlier.load(*run.place(max(at - 1, 0)))
+        return before, self._earlier.load(*run.place(at))
+
+    def _is_rerun(self, place: Place) -> bool:
+        """Whether the run is written again from its start. Separate runs may share a first frame, but no second."""
+        run = self.runs[-1]
+        if place[1] == 0 and self._paths[place[0]] == self._paths[run.place(0)[0]]:  # listed twice on purpose
+            return False
+        before, original = self._original(run.steps[1])
+        second = self._later.find(place[0], place[1] + 1)
+        return second is not None and is_copy(second, before, original)
+
+    def _role_by_positions(self, place: Place, frame: System) -> Role:
+        run = self.runs[-1]
+        if frame.step == run.steps[0]:
+            return "repeat" if self._is_rerun(place) else "new run"
+        before, original = self._original(frame.step)
+        if frame.step <= run.steps[-1]:
+            return "repeat" if is_repeat(frame, before, original) else "new run"
+        if self._repeat:  # a restart that has drifted from the first attempt goes on from other positions
+            return "next" if is_on_path(self._later.load(*self._repeat[0]), before, original) else "new run"
+        return "next" if is_successor(frame, before, original) else "new run"
 
     def _count(self, role: Role, place: Place, header: Header, time: float) -> None:
-        self._repeated_step = header.step if role == "repeat" else None
+        self._repeat = (place, header.step) if role == "repeat" else None
         if role == "repeat":
             self.repeats += 1
             return
@@ -149,7 +170,7 @@ class FrameSequence:
                     if (frame := reader.load()) is None:
                         return
                     if role is None:
-                        role = self._roles[place] = self._role_by_positions(frame)
+                        role = self._roles[place] = self._role_by_positions(place, frame)
                 elif not reader.skip():
                     return
                 self._count(role, place, reader.header, time)
@@ -158,7 +179,7 @@ class FrameSequence:
                     yield frame
 
     def frames(self, wanted: Callable[[int], bool], stop: int | None = None) -> Iterator[System]:
-        with closing(self._earlier):
+        with closing(self._earlier), closing(self._later):
             for number, path in enumerate(self._paths):
                 self.path = path
                 yield from self._frames_of(number, wanted, stop)

@@ -17,12 +17,15 @@ from hpccg.system.units import STORED_UNITS
 
 MAGIC = 1993
 _HEAD = struct.Struct(">3i12s13i")
+_WRITE_POSITIONS = "To use them, run with nstxout equal to nstvout and nstfout."
 
 
 def read_frames(path: Path) -> Frames:
     """The frames that have positions. GROMACS also writes frames of velocities or forces alone."""
     with open_bytes(path) as file:
         length, start = file.seek(0, 2), 0
+        warnings: list[str] = []
+        has_positions = False
         while start < length:
             file.seek(start)
             head = file.read(_HEAD.size)
@@ -44,7 +47,10 @@ def read_frames(path: Path) -> Frames:
                 raise cut
             numbers = np.frombuffer(file.read(11 * width), real).astype(float)
             start = data + sum(blocks)
-            if blocks[0]:
+            if not blocks[0]:
+                warnings = [f"its frames that have no positions were left out. {_WRITE_POSITIONS}"]
+            else:
+                has_positions = True
                 try:
                     box = upright_box(numbers[2:].reshape(3, 3))
                 except InputError as error:
@@ -60,6 +66,7 @@ def read_frames(path: Path) -> Frames:
                     has_ids=False,
                     types=["1"],
                     has_single_times=width == 4,
+                    warnings=list(warnings),
                     share=start / length,
                 )
                 offsets = {
@@ -68,6 +75,8 @@ def read_frames(path: Path) -> Frames:
                     if blocks[k]
                 }
                 yield header, Body(_chunks(file, offsets, count, real))
+        if not has_positions:
+            raise InputError(f"{path} has velocities or forces, but no frame with positions. {_WRITE_POSITIONS}")
 
 
 def _chunks(file: IO[bytes], offsets: dict[str, int], count: int, real: np.dtype) -> Chunks:
