@@ -19,10 +19,10 @@ from hpccg.parallel.tables import sort_rows
 def run(case: Path, **options: Any) -> None:
     """Run the stages of a case."""
     simulation = run_case(Case(case, world()), Options(**options))
-    thermo = simulation.thermo()
+    thermo, units = simulation.thermo(), simulation.system.units
     print(
-        f"Done at step {simulation.step}: "
-        f"temperature {thermo.temperature:.6g}, potential {thermo.potential:.8g}, pressure {thermo.pressure:.6g}"
+        f"Done at step {simulation.step}: temperature {thermo.temperature:.6g} {units.temperature}, "
+        f"potential {thermo.potential:.8g} {units.energy}, pressure {thermo.pressure:.6g} {units.pressure}"
     )
 
 
@@ -63,4 +63,7 @@ def energy(case: Path, as_json: bool, forces: Path | None) -> None:
         with SharedText(world(), forces) as file:
             file.write_rows(rows["id"], rows["force"])
     answer = {name: getattr(thermo, name) for name in ("potential", "kinetic", "temperature", "pressure", "terms")}
-    print_answer(answer | {"virial": float(thermo.virial.trace())}, as_json)
+    units = simulation.system.units
+    named = dict.fromkeys(("potential", "kinetic", "terms", "virial"), units.energy)
+    named |= {"temperature": units.temperature, "pressure": units.pressure}
+    print_answer(answer | {"virial": float(thermo.virial.trace())}, as_json, named)

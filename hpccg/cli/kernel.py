@@ -76,4 +76,6 @@ def kernel(
     vacf: Path, fvcf: Path | None, mass: float | None, time_unit: str | None, out: Path, as_json: bool, **options: Any
 ) -> None:
     """Find the memory kernel of a table of time and VACF, and fit it for the GLE."""
-    print_answer(world().on_root(lambda: _find(vacf, fvcf, mass, time_unit, out, options)), as_json)
+    answer = world().on_root(lambda: _find(vacf, fvcf, mass, time_unit, out, options))
+    time = {None: "the unit of time", "lj": "τ"}.get(answer["time_unit"], answer["time_unit"])
+    print_answer(answer, as_json, {"friction": f"/ {time}", "diffusion": f"x {time} x the unit of the VACF"})

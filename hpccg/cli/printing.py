@@ -15,10 +15,12 @@ def _for_people(value: Any) -> str:
     return "none" if value is None else f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
-def print_answer(answer: Mapping[str, Any], as_json: bool) -> None:
+def print_answer(answer: Mapping[str, Any], as_json: bool, units: Mapping[str, str] | None = None) -> None:
+    """`units` has those of some of the keys, which are shown to people."""
     if as_json:
         print(json.dumps(answer))
         return
     width = max(map(len, answer))
     for key, value in answer.items():
-        print(f"{key.replace('_', ' '):{width}}  {_for_people(value)}")
+        unit = (units or {}).get(key, "")
+        print(f"{key.replace('_', ' '):{width}}  {_for_people(value)} {unit}".rstrip())

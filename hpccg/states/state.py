@@ -276,7 +276,7 @@ class State:
 
     def starting_frame(self, sites: System, seed: int) -> System:
         """A copy of these sites that a run of the model can start from, with new velocities."""
-        columns = ["image", "mass", "molecule", *sites.term_types]
+        columns = ["image", "mass", "molecule", "residue", *sites.names, *sites.term_types]
         sites = sites.copy([*columns, "charge"] if self.keeps_charges else columns)
         sites.box = sites.box.sheared(sites.box.tilt[0], 0.0)
         sites.step, sites.time = 0, 0.0

@@ -20,10 +20,13 @@ class Units:
     energy: str
     time: str
     pressure: str
+    temperature: str
 
 
-LJ = Units("lj", 1.0, 1.0, 1.0, 1.0, 1.0, 0.3, "σ", "ε", "τ", "ε/σ³")
-REAL = Units("real", 0.0019872067, 48.88821291**2, 68568.415, 332.06371, 15.178730, 2.0, "Å", "kcal/mol", "fs", "atm")
+LJ = Units("lj", 1.0, 1.0, 1.0, 1.0, 1.0, 0.3, "σ", "ε", "τ", "ε/σ³", "ε/k")
+REAL = Units(
+    "real", 0.0019872067, 48.88821291**2, 68568.415, 332.06371, 15.178730, 2.0, "Å", "kcal/mol", "fs", "atm", "K"
+)
 _BY_NAME = {units.name: units for units in (LJ, REAL)}
 
 

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 import hpccg
+from hpccg.states.state import State
 
 from support.commands import save
+from support.lammps import run_lammps
 from support.systems import lj
 
 # A molecule of two residues, and a water.
@@ -90,11 +92,37 @@ def test_a_tpr_file_keeps_molecules_and_residues_apart(folder, messages):
     assert frame.gather("molecule")["molecule"].tolist() == [1, 1, 1, 2] and "residue" not in messages()
 
 
-@pytest.mark.parametrize("suffix", ["h5md", "xyz", "dump"])
+@pytest.mark.parametrize("suffix", ["h5md", "xyz", "dump", "data"])
 def test_names_come_back_from_a_written_file(comm, folder, suffix):
     hpccg.write(named(comm), folder / f"a.{suffix}")
     expected = {"atom_name": EXPECTED["atom_name"]} if suffix == "dump" else EXPECTED
     assert labels(hpccg.read(folder / f"a.{suffix}")) == expected
+
+
+def test_an_atom_of_a_data_file_that_has_lost_its_names_is_refused(comm, folder):
+    hpccg.write(named(comm), folder / "a.data")
+    text = (folder / "a.data").read_text().replace("# 8 N GLY Pep", "")
+    with pytest.raises(hpccg.InputError, match=r"line \d+: the atom lacks its comment"):
+        hpccg.read(save(folder / "a.data", text))
+
+
+@pytest.mark.serial
+def test_lammps_reads_a_data_file_with_names(comm, folder):
+    system = named(comm)
+    system.set_masses({"1": 1.0})
+    hpccg.write(system, folder / "a.data")
+    run_lammps(folder, "atom_style molecular\nread_data a.data\nwrite_data again.data\nrun 0\n")
+    again = hpccg.read(folder / "again.data")
+    np.testing.assert_array_equal(again.gather("position")["position"], system.gather("position")["position"])
+
+
+def test_a_saved_model_keeps_the_names_of_its_sites(comm, folder):
+    hpccg.write(named(comm), folder / "a.h5md")
+    state = State(hpccg.Trajectory(folder / "a.h5md"), hpccg.IdentityMapping(), temperature=1.0)
+    model = hpccg.Model(known=[lj()])
+    model.sites = state.starting_frame(state.first_frame(), seed=1)
+    model.save(folder / "model")
+    assert labels(hpccg.Model.load(folder / "model").sites) == EXPECTED
 
 
 def test_names_last_through_a_run_and_its_checkpoint(comm, folder):

@@ -59,6 +59,9 @@ def _atoms(lines: Lines, count: int) -> Columns:
         )
     width, names = points[1] - points[0], NAMES[: len(points)]
     starts = range(20, 20 + width * len(names), width)
+    for k, line in enumerate(text):
+        if len(names) == 3 and line[starts.stop :].count(".") == 3:
+            raise lines.error("this atom has a velocity, but the first has none. Give one to all or none.", first + k)
     fields = [slice(0, 5), *(slice(k, k + width) for k in starts)]
     spaced = [" ".join(line[field].strip() or "?" for field in fields) + "\n" for line in text]
     layout = [("residue", int), *((name, float) for name in names)]
@@ -87,4 +90,6 @@ def _header(lines: Lines, title: str, count: int, index: int) -> Header:
         re.search(r"\bstep=\s*(\d{1,17})", title),
     )
     moment = int(step[1]) if step else index, float(time[1]) if time else 0.0
-    return Header(box, count, *moment, "real", "nm", STORED_UNITS["gromacs"], has_ids=False, share=lines.share())
+    header = Header(box, count, *moment, "real", "nm", STORED_UNITS["gromacs"], has_ids=False, share=lines.share())
+    header.has_single_times = bool(time)
+    return header

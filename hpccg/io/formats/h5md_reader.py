@@ -128,8 +128,7 @@ def read_frames(path: Path) -> Frames:
             for name, element in elements.items()
             if element.unit and name in ("position", "velocity", "force", "mass")
         }
-        for name in elements.keys() & {"velocity", "force"} - scale.keys() if scale else ():
-            raise InputError(f"{path}: position has a unit but {name} has none. Add its `unit` attribute.")
+        _require_all_units_or_none(path, elements, edges)
         clock = group["position"].get("time") if position.timed else None
         times = position.series(clock) if clock is not None else None
         if clock is not None and "unit" in clock.attrs:
@@ -139,6 +138,9 @@ def read_frames(path: Path) -> Frames:
         if "charge" in elements and elements["charge"].unit not in (None, "e"):
             raise InputError(f"{path}: the unit {elements['charge'].unit!r} of charge is not known. Give it in e.")
         warnings = [f"only particles/{chosen} was read, and not particles/{name}" for name in groups if name != chosen]
+        if position.unit and clock is not None and "time" not in scale:
+            warnings.append("its times have no unit, and were taken as fs. Add their `unit` attribute.")
+        unknown = [] if ours else sorted(set(group) - {"box", *names.values()})
         if not ours and len(file.get("connectivity", ())):
             warnings.append("its connectivity was left out. For bonds, give a data file or a TPR file as the system.")
         for frame in range(len(position.values) if position.timed else 1):
@@ -168,12 +170,21 @@ def read_frames(path: Path) -> Frames:
                 hbar=ours.get("hbar"),
                 share=(frame + 1) / len(position.values),
             )
+            header.leave_out(unknown)
             at = {
                 name: (element.values, index)
                 for name, element in elements.items()
                 if (index := element.index(frame, step)) is not None
             }
             yield header, Body(_chunks(path, file, header, at, cell, bool(ours)))
+
+
+def _require_all_units_or_none(path: Path, elements: dict[str, _Element], edges: _Element) -> None:
+    units = {name: elements[name].unit for name in ("position", "velocity", "force") if name in elements}
+    given = [name for name, unit in (units | {"box/edges": edges.unit}).items() if unit]
+    lacking = [name for name, unit in units.items() if not unit]
+    if given and lacking:
+        raise InputError(f"{path}: {given[0]} has a unit but {lacking[0]} has none. Add its `unit` attribute.")
 
 
 def _periodic(path: Path, box: Any) -> list[bool]:

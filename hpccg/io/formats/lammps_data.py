@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from hpccg.errors import InputError
 from hpccg.io.files import SharedText
 from hpccg.io.formats.frames import Body, Chunks, Frames, Header
-from hpccg.io.text import NAME, Lines, Rows, shown, vectors
+from hpccg.io.text import NAME, Lines, Rows, as_words, shown, vectors
 from hpccg.parallel.comm import Columns
 from hpccg.parallel.messages import log
 from hpccg.parallel.tables import sort_rows
 from hpccg.system.box import Box
-from hpccg.system.system import System
+from hpccg.system.system import NAME_COLUMNS, System
 from hpccg.system.topology import ATOMS_IN_TERM
 
 _STYLES = {
@@ -40,6 +40,9 @@ _COEFFICIENT_FAMILIES = {
 }
 _LABEL = re.compile(r"[^\d\s*#][^\s#]*")
 MOST_TYPES = 100_000
+# LAMMPS has no place for these, so they follow each atom as a comment, and the title lists them.
+_IN_COMMENTS = ("residue", *NAME_COLUMNS)
+_COMMENTS_KEY = "atom comments ="
 
 
 def read_frames(path: Path) -> Frames:
@@ -82,6 +85,9 @@ class _DataReader:
         self.names = {
             family: [str(k + 1) for k in range(self.counts.get(f"{family} types", 0))] for family in _FAMILIES
         }
+        self.commented = title.partition(_COMMENTS_KEY)[2].split(",")[0].split()
+        for name in set(self.commented) - set(_IN_COMMENTS):
+            raise lines.error(f"the atom comment {name!r} is not known. Use {', '.join(_IN_COMMENTS)}.", 1)
         units = re.search(r"units = (\w+)", title)
         self.header = Header(
             Box(bounds[:, 1] - bounds[:, 0], bounds[:, 0], tilt),
@@ -168,7 +174,7 @@ class _DataReader:
 
     def _atom_style(self, comment: str) -> str | None:
         """The style that the comment after Atoms names. Several other words are a remark, such as column titles."""
-        words = comment.lower().split()
+        words = re.sub(r"^\s*(atom[_ ])?style\b[\s:=]*", "", comment.lower()).split()
         style = re.sub(r"/kk(/device|/host)?$", "", words[0]) if words else None
         if style in _STYLES:
             return style
@@ -215,7 +221,25 @@ class _DataReader:
                 self.header.images_known |= bool(
                     columns["image"].any()
                 )  # all zeros is what tools write when they have none
-            yield "particles", columns
+            yield "particles", columns | self._names(rows)
+
+    def _names(self, rows: Rows) -> Columns:
+        """The columns that the comments of these atoms hold."""
+        if not self.commented:
+            return {}
+        comments = [line.partition("#")[2].split() for line in rows.lines]
+        rows.require(
+            np.array([len(words) == len(self.commented) for words in comments]),
+            f"the atom lacks its comment `# {' '.join(self.commented)}`. "
+            f"Add it, or remove `{_COMMENTS_KEY} ...` from line 1",
+        )
+        columns = dict(zip(self.commented, np.array(comments).T, strict=True))
+        if "residue" in columns:
+            numbers = [number + "\n" for number in columns["residue"].tolist()]
+            columns |= Rows(self.lines, numbers, rows.numbers, "comments").parse([("residue", int)])
+        return columns | {
+            name: self.header.index_names(name, columns[name]) for name in NAME_COLUMNS if name in columns
+        }
 
     def _terms(self, kind: str) -> Chunks:
         atoms = [f"atom{k + 1}" for k in range(ATOMS_IN_TERM[kind])]
@@ -254,11 +278,13 @@ def write_data(system: System, path: Path, with_units: bool = True) -> None:
     comm, box = system.comm, system.box
     families = {"atom": system.types} | {kind[:-1]: names for kind, names in system.term_types.items()}
     numbers = {family: np.array(type_numbers(names), np.int64) for family, names in families.items()}
-    head = [
-        "LAMMPS data file written by hpccg" + f", units = {system.units.name}" * with_units,
-        "",
-        f"{system.size} atoms",
-    ]
+    commented = [name for name in _IN_COMMENTS if name in system.particles]
+    title = "LAMMPS data file written by hpccg"
+    if with_units:
+        title += f", units = {system.units.name}"
+    if commented:
+        title += f", {_COMMENTS_KEY} {' '.join(commented)}"
+    head = [title, "", f"{system.size} atoms"]
     head += [f"{system.count_terms(kind)} {kind}" for kind in system.term_types]
     head += [f"{numbers[family].max(initial=0)} {family} types" for family in families]
     head += [
@@ -287,14 +313,18 @@ def write_data(system: System, path: Path, with_units: bool = True) -> None:
         if _COEFFICIENT_FAMILIES[title.split()[0]] in families:
             head += ["", title + (f" # {section['style']}" if section["style"] else ""), "", *section["rows"]]
     style = atom_style(system)
-    wanted = ("id", "type", "molecule", "charge", "position", "image", "velocity")
+    wanted = ("id", "type", "molecule", "charge", "position", "image", "velocity", *commented)
     atoms = sort_rows(comm, {name: values for name, values in system.particles.items() if name in wanted}, "id")
     id_shift = int(comm.any((atoms["id"] == 0).any()))  # LAMMPS counts from 1
     atoms |= {"id": atoms["id"] + id_shift, "type": numbers["atom"][atoms["type"]]}
     atoms.setdefault("molecule", np.zeros_like(atoms["id"]))
+    atoms |= {column: as_words(names)[atoms[column]] for column, names in system.names.items()}
+    fields = [atoms[name] for name in (*_STYLES[style], "position", "image") if name in atoms]
+    if commented:
+        fields += [np.full(len(atoms["id"]), "#"), *(atoms[name] for name in commented)]
     with SharedText(comm, path) as file:
         file.write("\n".join([*head, "", f"Atoms # {style}", "", ""]))
-        file.write_rows(*(atoms[name] for name in (*_STYLES[style], "position", "image") if name in atoms))
+        file.write_rows(*fields)
         if "velocity" in atoms:
             file.write("\nVelocities\n\n")
             file.write_rows(atoms["id"], atoms["velocity"])

@@ -20,6 +20,7 @@ _VECTORS = {"image": ("ix", "iy", "iz"), "velocity": ("vx", "vy", "vz"), "force"
 _POSITIONS = ("", "u", "s", "su")  # the suffixes of x, y and z, in order of preference
 _READ = {*_SCALARS, "type", "typelabel", "element", *(name for triple in _VECTORS.values() for name in triple)}
 _READ |= {axis + suffix for axis in "xyz" for suffix in _POSITIONS}
+THIN = 0.25  # the height of a box in two dimensions, at most, over its width
 _BOOKKEEPING = re.compile(r"procp?1?|([cfvid]|[id]2)_.+")  # ranks, and the values of computes, fixes and variables
 
 
@@ -95,17 +96,31 @@ def _box(lines: Lines, bounds: np.ndarray, boundaries: list[str]) -> Box:
     return Box(high - low, low, tilt, [kind == "pp" for kind in kinds.split()])
 
 
+def _check_flat(lines: Lines, header: Header, names: list[str], triple: tuple[str, ...]) -> None:
+    """Positions with no third column are those of a system in two dimensions."""
+    for other in (f"z{suffix}" for suffix in _POSITIONS):
+        if other in names:
+            raise lines.error(
+                f"the columns {triple[0]} {triple[1]} {other} are of different forms. Write {' '.join(triple)}."
+            )
+    if header.box.lengths[2] > THIN * header.box.lengths[:2].min():
+        header.warnings.append(f"it has no column {triple[2]}, so all particles were put at z = 0")
+
+
 def _chunks(lines: Lines, header: Header, names: list[str], chunks: Iterator[Rows]) -> Chunks:
     def has(triple: tuple[str, ...]) -> bool:
         return {*triple[:2]} <= {*names}
 
     triples = {suffix: tuple(axis + suffix for axis in "xyz") for suffix in _POSITIONS}
-    offered = sorted((s for s in _POSITIONS if has(triples[s])), key=lambda suffix: triples[suffix][2] not in names)
+    offered = [suffix for suffix in _POSITIONS if has(triples[suffix])]
+    offered = [suffix for suffix in offered if triples[suffix][2] in names] or offered
     if not offered:
         raise lines.error(
             f"the dump has no positions among its columns '{' '.join(names)}'. "
             "It needs x y z, xu yu zu, xs ys zs or xsu ysu zsu."
         )
+    if triples[offered[0]][2] not in names:
+        _check_flat(lines, header, names, triples[offered[0]])
     unwrapped = None if has(_VECTORS["image"]) else next((suffix for suffix in offered if "u" in suffix), None)
     type_column = next((name for name in ("type", "typelabel", "element") if name in names), "")
     kinds: dict[str, object] = {name: kind for name, (_, kind) in _SCALARS.items()} | {
