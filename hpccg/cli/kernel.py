@@ -77,5 +77,5 @@ def kernel(
 ) -> None:
     """Find the memory kernel of a table of time and VACF, and fit it for the GLE."""
     answer = world().on_root(lambda: _find(vacf, fvcf, mass, time_unit, out, options))
-    time = {None: "the unit of time", "lj": "τ"}.get(answer["time_unit"], answer["time_unit"])
-    print_answer(answer, as_json, {"friction": f"/ {time}", "diffusion": f"x {time} x the unit of the VACF"})
+    time = {None: "time unit", "lj": "τ"}.get(answer["time_unit"], answer["time_unit"])
+    print_answer(answer, as_json, {"friction": f"/ {time}", "diffusion": f"{time} times the VACF's unit"})

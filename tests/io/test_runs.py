@@ -67,6 +67,7 @@ FIRST, OTHER = walk(1, 8), walk(2, 6)
 DRIFTED = walk(3, 8, start=FIRST[4, 0])  # a restart from frame 4, with other random numbers
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("is_joined", [False, True])
 @pytest.mark.parametrize(
     "parts, lengths",
@@ -188,6 +189,15 @@ def test_each_observer_takes_the_frames_that_have_its_columns(folder, start, eve
     frames.run()
     assert fit.sums["frames"] == taken
     assert [velocities.time[1], forces.time[1]] == pytest.approx([4.0, 8.0])
+
+
+def test_h5md_takes_the_frames_that_have_the_columns_of_the_first(folder, messages):
+    written = late_run(5, 0.0)
+    cli("convert", save(folder / "md.trr", trr(written)), folder / "md.h5md")
+    assert [frame.step for frame in hpccg.Trajectory(folder / "md.h5md")] == [0, 4, 8]
+    assert "leaves out the frames that have no force" in messages()
+    error = cli("convert", save(folder / "md.trr", trr(written[1:])), folder / "md.h5md", expect=2).err
+    assert "step 4 has a force, but the first has none" in error
 
 
 def test_trr_frames_with_no_positions_are_named_with_the_cure(folder, messages):

@@ -9,6 +9,7 @@ from hpccg.io import hdf5
 from support.commands import cli, save
 from support.systems import UNIT, liquid
 
+pytestmark = pytest.mark.serial
 LATTICE = 'Lattice="10 0 0 0 10 0 0 0 10"'
 
 
@@ -179,13 +180,12 @@ def test_a_case_that_cannot_be_parsed_names_the_cause(folder, text, message):
     assert message in cli("energy", save(folder / "case.toml", text), expect=2).err
 
 
-@pytest.mark.serial
 def test_a_formula_nested_thousands_deep_is_refused(comm):
     class Deep(hpccg.PairPotential):
         @staticmethod
         def energy(r, epsilon, sigma):
             for _ in range(3000):
-                r = epsilon * r + sigma
+                r = epsilon * np.sin(r / sigma)
             return r
 
     with pytest.raises(hpccg.InputError, match="nested more than"):

@@ -13,6 +13,7 @@ from hpccg.errors import InputError, one_of, whole
 from hpccg.io import hdf5, hdf5_journal
 from hpccg.io.files import PathLike, draft_of, reserve, writing
 from hpccg.io.output import OutputFile
+from hpccg.parallel.messages import log
 from hpccg.parallel.tables import sort_rows
 from hpccg.system.rings import beads_of
 from hpccg.system.system import NAME_COLUMNS, System
@@ -72,6 +73,7 @@ class TrajectoryWriter(OutputFile):
         self._flushed_at = -math.inf
         self._frames = self._snapshot_frames = 0
         self._snapshot: dict[str, Any] | None = None
+        self._missed: set[str] = set()  # the columns that a frame has lacked
         self.as_stored = False  # for conversions: no wrapping, and no image flags that the source lacks
         self.with_units = True
 
@@ -212,6 +214,20 @@ class TrajectoryWriter(OutputFile):
             self._end = self.path.stat().st_size if self._comm.rank == 0 else 0
         return self._shared
 
+    def _has_columns_of_first(self, step: int, vectors: dict[str, NDArray]) -> bool:
+        """A file may have velocities or forces in only some frames, but ours has the same columns in all."""
+        written = {name for name in ("velocity", "force") if f"{GROUP}/{name}/value" in self._series}
+        for name in sorted(vectors.keys() & {"velocity", "force"} - written):
+            raise InputError(
+                f"{self.path}: the frame at step {step} has a {name}, but the first has none, and H5MD needs the same "
+                "in each. Start from that frame, or convert to .xyz or .dump."
+            )
+        lacking = written - vectors.keys()
+        for name in sorted(lacking - self._missed):
+            log.warning("%s leaves out the frames that have no %s, such as that at step %d", self.path, name, step)
+        self._missed |= lacking
+        return not lacking
+
     def observe(self, frame: System) -> None:
         self.start(frame.comm, restart=False)
         if not self._frames:
@@ -219,7 +235,10 @@ class TrajectoryWriter(OutputFile):
         shared, comm, at = self._file(), self._comm, self._frames
         if self.beads is None and f"{GROUP}/ring/value" not in self._series:
             self.beads = 0
-        rows = sort_rows(comm, {"id": frame.particles["id"], **self._vectors(frame)}, "id")
+        vectors = self._vectors(frame)
+        if not frame.unmapped.is_live and not self._has_columns_of_first(frame.step, vectors):
+            return
+        rows = sort_rows(comm, {"id": frame.particles["id"], **vectors}, "id")
         first = comm.offset(len(rows.pop("id")))
         pieces: list[tuple[str, Any, NDArray]] = [
             (f"{GROUP}/{name}/value", (at, slice(first, first + len(values))), values) for name, values in rows.items()
