@@ -38,8 +38,8 @@ class Spacing:
             span, gaps = sums.get("earlier_runs", [0.0, 0])
             if gaps or self.seen_in_run > 1:
                 self._require_even(frame.step, time)
-            elif time < sums["start"] or time == sums["start"] == 0:
-                raise InputError(f"{self._observer}: the frames carry no times. {_CURE}")
+            elif time <= sums["start"]:
+                raise InputError(f"{self._observer}: the frames carry too coarse times, or no times. {_CURE}")
             sums["covered"] = [span + time - sums["start"], gaps + self.seen_in_run]
             sums["interval"] = sums["covered"][0] / sums["covered"][1]
             if "last_step" in sums:
@@ -75,5 +75,5 @@ class Spacing:
                 f"{self._observer}: no two frames are of one run, since their steps and times do not go on. "
                 "Give a trajectory whose frames have them."
             )
-        if sums["interval"] <= 0 or sums.get("rounding", 0.0) > VAGUE * sums["interval"] * sums["seen"]:
+        if sums.get("rounding", 0.0) > VAGUE * sums["interval"] * sums["seen"]:
             raise InputError(f"{self._observer}: the frames' times are rounded too coarsely to use. {_CURE}")

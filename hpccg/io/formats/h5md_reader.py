@@ -210,7 +210,7 @@ def _without_empty_slots(path: Path, columns: Columns, ids: Any) -> Columns:
     if (columns["id"] < 0).any():
         raise InputError(
             f"{path} has a particle with the id {columns['id'].min()}. "
-            "If that marks an empty slot, make it the fill value of the dataset `id`."
+            "If that marks an empty slot, make it the fill value of the dataset of ids."
         )
     return columns
 
