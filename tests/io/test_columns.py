@@ -62,6 +62,13 @@ def test_a_distribution_may_begin_with_no_values_but_not_with_no_coordinate(fold
         hpccg.read_distribution(save(folder / "rdf", rows("{x} {y}").replace("0.0", "nan")))
 
 
+def test_a_first_row_that_was_taken_for_a_title_is_named(folder, messages):
+    hpccg.read_distribution(save(folder / "rdf", "RDF at 300.0 K\n" + rows("{x} {y}")))
+    assert not messages()
+    hpccg.read_distribution(save(folder / "rdf", "ca. " + rows("{x} {y}")))
+    assert "'ca. 0.0 1500.5' was taken for a title" in messages()
+
+
 def test_the_rdf_of_fix_ave_time_is_not_taken_by_its_row_numbers(folder):
     with pytest.raises(hpccg.InputError, match="line 3: the coordinate must increase"):
         hpccg.read_distribution(save(folder / "rdf", "# Row c_1[1] c_1[2]\n1000 5\n" + rows("{k} {x} {y}")))

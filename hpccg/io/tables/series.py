@@ -12,6 +12,7 @@ from hpccg.io.files import PathLike
 from hpccg.io.tables.columns import NumberTable, read_columns
 from hpccg.io.text import shown
 from hpccg.parallel.launch import as_comm
+from hpccg.parallel.messages import log
 
 UNITS = {"angstrom": 1.0, "nm": 10.0, "degree": 1.0, "radian": 180 / np.pi}
 # The usual titles of a column, in order of preference.
@@ -36,11 +37,12 @@ def first_uneven(time: NDArray, slack: float = 0.0) -> int | None:
     return int(odd[0]) + 1 if len(odd) else None
 
 
-def _why_not_from_0(table: NumberTable) -> str:
+def _doubt_of_title(table: NumberTable) -> str | None:
+    """What to say if the line above the rows has two decimal numbers, as a first row with a stray word would."""
     last = table.title.rstrip().rpartition("\n")[2]
-    if re.search(r"\d[.,]\d", last) and not last.lstrip().startswith(("#", "@", "%", "!")):
-        return f"The line {shown(last)} was taken for a title. If it is the first row, write plain numbers in it."
-    return "The times must be the first column, or be headed `time`."
+    if len(re.findall(r"\d[.,]\d+", re.split("[#@%!]", last)[0])) < 2:
+        return None
+    return f"The line {shown(last)} was taken for a title. If it is the first row, write plain numbers in it."
 
 
 def read_series(path: Path) -> Series:
@@ -48,9 +50,10 @@ def read_series(path: Path) -> Series:
     table = read_columns(path, 2, "a time and a value", TIME_TITLES)
     (time, values), units = table.values.T, _TIME_UNIT.findall(table.title)
     if time[0] != 0:
+        cure = _doubt_of_title(table) or "The times must be the first column, or be headed `time`."
         raise InputError(
             f"{path}, line {table.numbers[0]}: "
-            f"the first time is {time[0]:g}, but a correlation function must start at 0. {_why_not_from_0(table)}"
+            f"the first time is {time[0]:g}, but a correlation function must start at 0. {cure}"
         )
     if (odd := first_uneven(time, slack=0.5 * 10.0**table.finest)) is not None:
         raise InputError(
@@ -81,6 +84,8 @@ def _read_distribution(path: Path, unit: str | None) -> NDArray:
             f"{path}, line {table.numbers[row]}: the coordinate must increase, but {x[row]:g} follows {x[row - 1]:g}. "
             "Keep one block of rows, each beginning with the coordinate and its value."
         )
+    if doubt := _doubt_of_title(table):
+        log.warning("%s: %s", path, doubt)
     return table.values
 
 
