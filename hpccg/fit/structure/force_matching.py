@@ -73,6 +73,7 @@ class ForceMatching(ForceFit):
     """
 
     method, title = "force-matching", "force matching"
+    needed_columns = ("force",)
 
     def __init__(
         self,

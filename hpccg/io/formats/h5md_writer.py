@@ -13,14 +13,16 @@ from hpccg.errors import InputError, one_of, whole
 from hpccg.io import hdf5, hdf5_journal
 from hpccg.io.files import PathLike, draft_of, reserve, writing
 from hpccg.io.output import OutputFile
+from hpccg.parallel.messages import log
 from hpccg.parallel.tables import sort_rows
 from hpccg.system.rings import beads_of
-from hpccg.system.system import System
+from hpccg.system.system import NAME_COLUMNS, System
 from hpccg.version import __version__
 
 FORMAT_VERSION = 1
 GROUP = "particles/trajectory"
 STATIC = {"id": "id", "type": "species", "mass": "mass", "molecule": "molecule", "charge": "charge"}
+LABELS = ("residue", *NAME_COLUMNS)  # fixed columns that are no part of H5MD
 REAL_UNITS = {
     "position": "Angstrom",
     "velocity": "Angstrom fs-1",
@@ -71,6 +73,7 @@ class TrajectoryWriter(OutputFile):
         self._flushed_at = -math.inf
         self._frames = self._snapshot_frames = 0
         self._snapshot: dict[str, Any] | None = None
+        self._missed: set[str] = set()  # the columns that a frame has lacked
         self.as_stored = False  # for conversions: no wrapping, and no image flags that the source lacks
         self.with_units = True
 
@@ -91,8 +94,9 @@ class TrajectoryWriter(OutputFile):
     def _create(self, frame: System) -> None:
         """Lay the file out on rank 0, and fill in what does not change with time."""
         comm = frame.comm
-        static = sort_rows(comm, {name: frame.particles[name] for name in STATIC if name in frame.particles}, "id")
-        pieces = {f"{GROUP}/{STATIC[name]}": values for name, values in static.items()}
+        fixed = {name: frame.particles[name] for name in (*STATIC, *LABELS) if name in frame.particles}
+        static = sort_rows(comm, fixed, "id")
+        pieces = {f"{GROUP}/{STATIC.get(name, name)}": values for name, values in static.items()}
         for kind in frame.term_types:
             rows = frame.terms(kind)
             rows = np.column_stack(
@@ -145,6 +149,7 @@ class TrajectoryWriter(OutputFile):
             "units": frame.units.name if self.with_units else None,
             "dimensions": frame.box.dimensions,
             "types": frame.types,
+            "names": frame.names,
             "term_types": frame.term_types,
             "special": frame.special,
             "coefficients": frame.coefficients,
@@ -209,6 +214,20 @@ class TrajectoryWriter(OutputFile):
             self._end = self.path.stat().st_size if self._comm.rank == 0 else 0
         return self._shared
 
+    def _has_columns_of_first(self, step: int, vectors: dict[str, NDArray]) -> bool:
+        """A file may have velocities or forces in only some frames, but ours has the same columns in all."""
+        written = {name for name in ("velocity", "force") if f"{GROUP}/{name}/value" in self._series}
+        for name in sorted(vectors.keys() & {"velocity", "force"} - written):
+            raise InputError(
+                f"{self.path}: the frame at step {step} has a {name}, but the first has none, and H5MD needs the same "
+                "in each. Start from that frame, or convert to .xyz or .dump."
+            )
+        lacking = written - vectors.keys()
+        for name in sorted(lacking - self._missed):
+            log.warning("%s leaves out the frames that have no %s, such as that at step %d", self.path, name, step)
+        self._missed |= lacking
+        return not lacking
+
     def observe(self, frame: System) -> None:
         self.start(frame.comm, restart=False)
         if not self._frames:
@@ -216,7 +235,10 @@ class TrajectoryWriter(OutputFile):
         shared, comm, at = self._file(), self._comm, self._frames
         if self.beads is None and f"{GROUP}/ring/value" not in self._series:
             self.beads = 0
-        rows = sort_rows(comm, {"id": frame.particles["id"], **self._vectors(frame)}, "id")
+        vectors = self._vectors(frame)
+        if not frame.unmapped.is_live and not self._has_columns_of_first(frame.step, vectors):
+            return
+        rows = sort_rows(comm, {"id": frame.particles["id"], **vectors}, "id")
         first = comm.offset(len(rows.pop("id")))
         pieces: list[tuple[str, Any, NDArray]] = [
             (f"{GROUP}/{name}/value", (at, slice(first, first + len(values))), values) for name, values in rows.items()

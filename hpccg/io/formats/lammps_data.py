@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from hpccg.errors import InputError
 from hpccg.io.files import SharedText
 from hpccg.io.formats.frames import Body, Chunks, Frames, Header
-from hpccg.io.text import NAME, Lines, Rows, shown, vectors
+from hpccg.io.text import NAME, Lines, Rows, as_words, shown, vectors
 from hpccg.parallel.comm import Columns
 from hpccg.parallel.messages import log
 from hpccg.parallel.tables import sort_rows
 from hpccg.system.box import Box
-from hpccg.system.system import System
+from hpccg.system.system import NAME_COLUMNS, System
 from hpccg.system.topology import ATOMS_IN_TERM
 
 _STYLES = {
@@ -23,7 +23,7 @@ _STYLES = {
     "full": ["id", "molecule", "type", "charge"],
     **{style: ["id", "molecule", "type"] for style in ("bond", "angle", "molecular")},
 }
-_OTHER_STYLES = "sphere ellipsoid dipole hybrid body template electron spin sph dpd peri line tri"
+_OTHER_STYLES = "sphere ellipsoid dipole hybrid body template electron spin sph dpd peri line tri edpd mdpd tdpd smd"
 _KINDS = {"id": int, "molecule": int, "type": NAME, "charge": float}
 _FAMILIES = ("atom", "bond", "angle", "dihedral", "improper")
 _COEFFICIENT_FAMILIES = {
@@ -40,6 +40,9 @@ _COEFFICIENT_FAMILIES = {
 }
 _LABEL = re.compile(r"[^\d\s*#][^\s#]*")
 MOST_TYPES = 100_000
+# LAMMPS has no place for these, so they follow each atom as a comment, and the title lists them.
+_IN_COMMENTS = ("residue", *NAME_COLUMNS)
+_COMMENTS_KEY = "atom comments ="
 
 
 def read_frames(path: Path) -> Frames:
@@ -82,6 +85,9 @@ class _DataReader:
         self.names = {
             family: [str(k + 1) for k in range(self.counts.get(f"{family} types", 0))] for family in _FAMILIES
         }
+        self.commented = title.partition(_COMMENTS_KEY)[2].split(",")[0].split()
+        for name in set(self.commented) - set(_IN_COMMENTS):
+            raise lines.error(f"the atom comment {name!r} is not known. Use {', '.join(_IN_COMMENTS)}.", 1)
         units = re.search(r"units = (\w+)", title)
         self.header = Header(
             Box(bounds[:, 1] - bounds[:, 0], bounds[:, 0], tilt),
@@ -96,13 +102,13 @@ class _DataReader:
         seen = set()
         coefficient_titles = {f"{name} Coeffs".lower(): name for name in _COEFFICIENT_FAMILIES}
         while line := self.lines.next_content():
-            title, _, style = line.partition("#")
-            title, style = " ".join(title.lower().split()), (style.split() or [""])[0]
+            title, _, comment = line.partition("#")
+            title, style = " ".join(title.lower().split()), (comment.split() or [""])[0]
             if title in seen:
                 raise self.lines.error(f"the section {shown(line)} occurs twice. Remove one.")
             seen.add(title)
             if title == "atoms":
-                yield from self._atoms(style.lower())
+                yield from self._atoms(self._atom_style(comment))
             elif title == "velocities":
                 for rows in self.lines.rows(self.header.count, "Velocities"):
                     table = rows.parse([("id", int), *((name, float) for name in ("vx", "vy", "vz"))])
@@ -166,25 +172,44 @@ class _DataReader:
             kept += [" ".join([*map(str, numbers), *row[keys:]]) for *numbers, row in zip(*types, words, strict=True)]
         self.header.coefficients[f"{name} Coeffs"] = {"style": style, "rows": kept}
 
-    def _guess_style(self, rows: Rows) -> str:
-        width = len(rows.words(0))
-        if width not in range(5, 11):
-            raise rows.error(0, f"no known atom style has {width} columns. Those read are {', '.join(_STYLES)}.")
-        if (width - 5) % 3 != 1:
-            return "atomic" if (width - 5) % 3 == 0 else "full"
-        types = {*self.names["atom"], *map(str, range(1, len(self.names["atom"]) + 1))}
-        third_is_type = all(set(rows.words(row)[2:3]) <= types for row in range(len(rows.lines)))
-        return "molecular" if third_is_type or self.header.term_types else "charge"
-
-    def _atoms(self, style: str) -> Chunks:
-        if style in _OTHER_STYLES.split():
+    def _atom_style(self, comment: str) -> str | None:
+        """The style that the comment after Atoms names. Several other words are a remark, such as column titles."""
+        words = re.sub(r"^\s*(atom[_ ])?style\b[\s:=]*", "", comment.lower()).split()
+        style = re.sub(r"/kk(/device|/host)?$", "", words[0]) if words else None
+        if style in _STYLES:
+            return style
+        if len(words) == 1 or style in _OTHER_STYLES.split():
             raise self.lines.error(
                 f"the atom style {style!r} is not read. Write the file in one of: {', '.join(_STYLES)}."
             )
+        return None
+
+    def _style_by_columns(self, rows: Rows) -> str:
+        """For a file that names none. It warns where another style of LAMMPS would fit as well."""
+        width = len(rows.words(0))
+        if width not in range(5, 11):
+            raise rows.error(0, f"no known atom style has {width} columns. Those read are {', '.join(_STYLES)}.")
+        if width in (5, 8):
+            return "atomic"
+        types = {*self.names["atom"], *map(str, range(1, len(self.names["atom"]) + 1))}
+        second_is_type, third_is_type = (
+            all(set(rows.words(row)[k : k + 1]) <= types for row in range(len(rows.lines))) for k in (1, 2)
+        )
+        if width in (6, 9) and not third_is_type and not self.header.term_types:
+            return "charge"
+        style, other = ("molecular", "charge") if width in (6, 9) else ("full", "sphere")
+        if second_is_type and third_is_type and not self.header.term_types:
+            self.header.warnings.append(
+                f"Atoms names no style, and was read as {style}, though {other} has as many columns. "
+                f"Name it, as in `Atoms # {style}`."
+            )
+        return style
+
+    def _atoms(self, style: str | None) -> Chunks:
         layout: list[tuple[str, object]] = []
         for rows in self.lines.rows(self.header.count, "Atoms"):
             if not layout:
-                names = _STYLES[style if style in _STYLES else self._guess_style(rows)]
+                names = _STYLES[style or self._style_by_columns(rows)]
                 layout = [*((name, _KINDS[name]) for name in names), *((axis, float) for axis in "xyz")]
                 layout += [(flag, int) for flag in ("ix", "iy", "iz") if len(rows.words(0)) > len(names) + 3]
             table = rows.parse(layout)
@@ -196,7 +221,25 @@ class _DataReader:
                 self.header.images_known |= bool(
                     columns["image"].any()
                 )  # all zeros is what tools write when they have none
-            yield "particles", columns
+            yield "particles", columns | self._names(rows)
+
+    def _names(self, rows: Rows) -> Columns:
+        """The columns that the comments of these atoms hold."""
+        if not self.commented:
+            return {}
+        comments = [line.partition("#")[2].split() for line in rows.lines]
+        rows.require(
+            np.array([len(words) == len(self.commented) for words in comments]),
+            f"the atom lacks its comment `# {' '.join(self.commented)}`. "
+            f"Add it, or remove `{_COMMENTS_KEY} ...` from line 1",
+        )
+        columns = dict(zip(self.commented, np.array(comments).T, strict=True))
+        if "residue" in columns:
+            numbers = [number + "\n" for number in columns["residue"].tolist()]
+            columns |= Rows(self.lines, numbers, rows.numbers, "comments").parse([("residue", int)])
+        return columns | {
+            name: self.header.index_names(name, columns[name]) for name in NAME_COLUMNS if name in columns
+        }
 
     def _terms(self, kind: str) -> Chunks:
         atoms = [f"atom{k + 1}" for k in range(ATOMS_IN_TERM[kind])]
@@ -235,11 +278,13 @@ def write_data(system: System, path: Path, with_units: bool = True) -> None:
     comm, box = system.comm, system.box
     families = {"atom": system.types} | {kind[:-1]: names for kind, names in system.term_types.items()}
     numbers = {family: np.array(type_numbers(names), np.int64) for family, names in families.items()}
-    head = [
-        "LAMMPS data file written by hpccg" + f", units = {system.units.name}" * with_units,
-        "",
-        f"{system.size} atoms",
-    ]
+    commented = [name for name in _IN_COMMENTS if name in system.particles]
+    title = "LAMMPS data file written by hpccg"
+    if with_units:
+        title += f", units = {system.units.name}"
+    if commented:
+        title += f", {_COMMENTS_KEY} {' '.join(commented)}"
+    head = [title, "", f"{system.size} atoms"]
     head += [f"{system.count_terms(kind)} {kind}" for kind in system.term_types]
     head += [f"{numbers[family].max(initial=0)} {family} types" for family in families]
     head += [
@@ -268,14 +313,18 @@ def write_data(system: System, path: Path, with_units: bool = True) -> None:
         if _COEFFICIENT_FAMILIES[title.split()[0]] in families:
             head += ["", title + (f" # {section['style']}" if section["style"] else ""), "", *section["rows"]]
     style = atom_style(system)
-    wanted = ("id", "type", "molecule", "charge", "position", "image", "velocity")
+    wanted = ("id", "type", "molecule", "charge", "position", "image", "velocity", *commented)
     atoms = sort_rows(comm, {name: values for name, values in system.particles.items() if name in wanted}, "id")
     id_shift = int(comm.any((atoms["id"] == 0).any()))  # LAMMPS counts from 1
     atoms |= {"id": atoms["id"] + id_shift, "type": numbers["atom"][atoms["type"]]}
     atoms.setdefault("molecule", np.zeros_like(atoms["id"]))
+    atoms |= {column: as_words(names)[atoms[column]] for column, names in system.names.items()}
+    fields = [atoms[name] for name in (*_STYLES[style], "position", "image") if name in atoms]
+    if commented:
+        fields += [np.full(len(atoms["id"]), "#"), *(atoms[name] for name in commented)]
     with SharedText(comm, path) as file:
         file.write("\n".join([*head, "", f"Atoms # {style}", "", ""]))
-        file.write_rows(*(atoms[name] for name in (*_STYLES[style], "position", "image") if name in atoms))
+        file.write_rows(*fields)
         if "velocity" in atoms:
             file.write("\nVelocities\n\n")
             file.write_rows(atoms["id"], atoms["velocity"])

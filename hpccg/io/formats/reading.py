@@ -13,6 +13,7 @@ from hpccg.io.checkpoint import file as checkpoint_file
 from hpccg.io.files import PathLike
 from hpccg.io.formats import gro, h5md_reader, lammps_data, lammps_dump, library, trr, xyz
 from hpccg.io.formats.frames import Body, Frames, Header
+from hpccg.io.formats.residues import warn_of_residues
 from hpccg.io.text import COMPRESSORS, CutShortError, Lines, open_bytes
 from hpccg.parallel.comm import Columns, Comm
 from hpccg.parallel.launch import as_comm
@@ -25,6 +26,10 @@ from hpccg.system.topology import term_rows
 from hpccg.system.units import STORED_UNITS, units_named
 
 READ_FORMATS = "LAMMPS data files and dumps, XYZ with a cell, GRO, PDB, TRR, XTC, TPR, DCD, GSD, H5MD and checkpoints"
+_WITHOUT_UNITS = {
+    "force": 'it has no units, so its forces are taken as kcal/mol/Å. For eV/Å, set file_units = "ase".',
+    "velocity": 'it has no units, so its velocities are taken as Å/fs. If ASE wrote it, set file_units = "ase".',
+}
 
 
 def format_suffix(path: Path) -> str:
@@ -160,6 +165,10 @@ class FrameReader:
         if header.sort_types:
             types, order = index_names(types)
             columns["type"] = order[columns["type"]]
+        distinct = {}
+        for name, labels in header.names.items():
+            distinct[name], order = index_names(labels)
+            columns[name] = order[columns[name]]
         if header.masses:
             columns["mass"] = np.array([header.masses.get(k, 0.0) for k in range(len(types))])[columns["type"]]
         if "velocities" in tables:
@@ -186,22 +195,14 @@ class FrameReader:
                     "%s: its Coeffs are not in real units, and were left out. Give them in the case.", self.path
                 )
                 header.coefficients = {}
-            if (
-                units == "real"
-                and header.units is None
-                and header.is_often_ase
-                and self.index == 0
-                and "force" in columns
-            ):
-                log.warning(
-                    '%s has no units, so its forces are taken as kcal/mol/Å. For eV/Å, set file_units = "ase".',
-                    self.path,
-                )
+            if units == "real" and header.units is None and header.is_often_ase:
+                header.warnings += [text for name, text in _WITHOUT_UNITS.items() if name in columns]
         for name in columns.keys() & scale:
             columns[name] = columns[name] * scale[name]
         length = scale.get("position", 1.0)
         box = Box(box.lengths * length, box.origin * length, box.tilt * length, box.periodic, box.dimensions)
         system = System(comm, box, units_named(units), types, columns)
+        system.names = distinct
         system.require_unique_ids()
         if (still := smallest(comm, columns["id"][~found])) is not None:
             raise InputError(f"Velocities has no line for atom {still}")
@@ -214,12 +215,22 @@ class FrameReader:
         return system
 
     def frames(self, wanted: Callable[[int], bool] = lambda index: True, stop: int | None = None) -> Iterator[System]:
+        told: set[str] = set()
         with closing(self):
             while (stop is None or self.index + 1 < stop) and self.advance():
                 if not wanted(self.index):
                     self.skip()
                 elif (frame := self.load()) is not None:
+                    warn_of(self.path, self.header, told)
                     yield frame
+
+
+def warn_of(path: Path, header: Header, told: set[str]) -> None:
+    """Say what the reader of a frame left out or assumed, unless that is among what was `told`."""
+    for warning in header.warnings:
+        if warning not in told:
+            log.warning("%s: %s", path, warning)
+            told.add(warning)
 
 
 def count_frames(comm: Comm, path: Path) -> int:
@@ -254,6 +265,9 @@ def read(
         file_units: of a file that does not say: "real", "metal", "gromacs" or "ase". By default, `units`.
         comm: an mpi4py communicator. By default, all ranks.
     """
-    system = read_frame(FrameReader(as_comm(comm), Path(file), units, file_units=file_units), frame)
+    reader = FrameReader(as_comm(comm), Path(file), units, file_units=file_units)
+    system = read_frame(reader, frame)
+    if reader.header.residues_as_molecules:
+        warn_of_residues(reader.path, system)
     system.step, system.time = 0, 0.0
     return system
