@@ -43,6 +43,7 @@ from hpccg.forces.pair import PairPotential
 from hpccg.forces.pme import PME
 from hpccg.forces.table import AngleTable, BondTable, DihedralTable, ImproperTable, PairTable, Table
 from hpccg.forces.three_body import ThreeBody
+from hpccg.interop.votca.mapping import VotcaMapping
 from hpccg.io.checkpoint.checkpoint import Checkpoint
 from hpccg.io.formats.h5md_writer import TrajectoryWriter
 from hpccg.io.formats.reading import read
@@ -52,6 +53,7 @@ from hpccg.io.tables.friction_file import read_friction, write_friction
 from hpccg.io.tables.kernel_file import read_kernel, write_kernel
 from hpccg.io.tables.lammps_table import read_table, write_table
 from hpccg.io.tables.series import read_distribution
+from hpccg.mapping.auto import AutoMapping
 from hpccg.mapping.base import IdentityMapping
 from hpccg.mapping.groups import GroupMapping
 from hpccg.mapping.molecules import MoleculeMapping
@@ -86,6 +88,7 @@ __all__ = [
     "Accumulator",
     "AnglePotential",
     "AngleTable",
+    "AutoMapping",
     "Barostat",
     "BoltzmannInversion",
     "BondLengths",
@@ -174,6 +177,7 @@ __all__ = [
     "Trajectory",
     "TrajectoryWriter",
     "VoronoiMapping",
+    "VotcaMapping",
     "WCA",
     "__version__",
     "build_chains",

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from hpccg.case.case import Case
+from hpccg.case.dry_run import describe_job
 from hpccg.case.field_theory import sample_fields
 from hpccg.case.jobs import coarsen_case, map_case, run_case, simulation_of
 from hpccg.case.outputs import Options
@@ -27,8 +28,11 @@ def run(case: Path, **options: Any) -> None:
 
 
 @catching_signals()
-def coarsen(case: Path, **options: Any) -> None:
+def coarsen(case: Path, dry_run: bool = False, **options: Any) -> None:
     """Fit a coarse-grained model to a fine system or a trajectory, run it, and report."""
+    if dry_run:
+        print(describe_job(Case(case, world()), Options(**options)))
+        return
     result = coarsen_case(Case(case, world()), Options(**options))
     print(result.report["summary"])
     print(f"Report: {(options['out'] / 'report.html').resolve()}")

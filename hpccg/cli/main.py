@@ -77,6 +77,10 @@ def _parser() -> argparse.ArgumentParser:
         sub = command(name, function)
         sub.add_argument("case", type=Path, metavar="CASE")
         add_out(sub)
+        if name == "coarsen":
+            sub.add_argument(
+                "--dry-run", action="store_true", help="print the mapping, the plan and its estimated cost, and stop"
+            )
         earlier = sub.add_mutually_exclusive_group()
         earlier.add_argument(
             "--restart", action="store_true", help="go on from the checkpoint, or start afresh if there is none"

@@ -1,16 +1,17 @@
 """The interface of a mapping, and the one that changes nothing."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.errors import InputError, suggest
+from hpccg.mapping.contents import Contents
 from hpccg.parallel.tables import Directory, take
 from hpccg.system.rings import beads_of, joined, slices_of
-from hpccg.system.system import System
+from hpccg.system.system import NAME_COLUMNS, System
 
 
 class Mapping:
@@ -24,6 +25,7 @@ class Mapping:
 
     kind: ClassVar[str] = ""
     follows_every: int | None = None  # for sites with a path of their own: the steps between the frames that they need
+    _is_release_1 = False
 
     def __init__(self, *, types: Sequence[str] | None = None) -> None:
         self._types = None if types is None else [str(name) for name in types]
@@ -56,6 +58,22 @@ class Mapping:
     def site_ids(self, frame: System) -> NDArray | None:
         """The site of each of the frame's particles, or 0. None if sites share particles."""
         return None
+
+    def sites_of(self, frame: System) -> NDArray | None:
+        """For each of the frame's particles, a row of its sites, padded with 0. None if those are not fixed."""
+        ids = self.site_ids(frame)
+        return None if ids is None else ids[:, None]
+
+    def contents(self) -> Contents:
+        """What its sites are made of, once it has seen a frame."""
+        return Contents()
+
+    def keep_whole(self, rigid: Callable[[], NDArray]) -> None:
+        """Offer it the pairs of ids that constraints hold, in case it chooses its own sites. Call it before a frame."""
+
+    def keep_release_1(self) -> None:
+        """Make and number the sites as release 1 did, for a job that began there. Call it before a frame."""
+        self._is_release_1 = True
 
     def begin(self, frame: System) -> None:
         """A stream starts to show its frames, from this one."""
@@ -115,7 +133,8 @@ class IdentityMapping(Mapping):
         return frame.particles["id"] * self._chosen[frame.particles["type"]]
 
     def _apply(self, frame: System) -> System:
-        names = ("id", "type", "position", "image", "velocity", "force", "mass", "molecule", "charge")
+        names: tuple[str, ...] = ("id", "type", "position", "image", "velocity", "force", "mass", "molecule", "charge")
+        names += (*NAME_COLUMNS, "residue")
         columns = take(
             {name: frame.particles[name] for name in names if name in frame.particles},
             self._chosen[frame.particles["type"]],

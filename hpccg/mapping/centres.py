@@ -1,7 +1,4 @@
-"""Sites at the weighted centres of groups of atoms: R = sum c r, V = sum c v, F = sum f and 1 / M = sum c² / m.
-
-Noid, Chu, Ayton, Krishna, Izvekov, Voth, Das and Andersen, J. Chem. Phys. 128, 244114 (2008).
-"""
+"""Sites at the weighted centres of groups of atoms."""
 
 import collections.abc
 from collections.abc import Sequence
@@ -12,118 +9,125 @@ from numpy.typing import NDArray
 
 from hpccg.errors import InputError, not_negative, suggest
 from hpccg.mapping.base import Mapping
-from hpccg.mapping.terms import join_sites
-from hpccg.parallel.comm import Columns, Comm
+from hpccg.mapping.contents import Contents, contents_of
+from hpccg.mapping.graph import MoleculeGraph
+from hpccg.mapping.layout import Layout, name_types
+from hpccg.mapping.membership import Membership
+from hpccg.mapping.table import MoleculeTable, atoms_of
+from hpccg.mapping.terms import join_sites, set_listed_terms
+from hpccg.parallel.comm import Columns
 from hpccg.parallel.messages import log
-from hpccg.parallel.tables import run_starts, smallest, sort_rows, take
-from hpccg.system.groups import Groups
+from hpccg.parallel.tables import take
 from hpccg.system.system import System
 
 Weights = Sequence[float] | collections.abc.Mapping[str, float] | None
 
 
-class CentreMapping(Mapping):
-    _angles = _dihedrals = False
+class AtomWeights:
+    """A list for the atoms of a site, a table by type, or None for the masses."""
 
-    def __init__(self, weights: Weights, types: Sequence[str] | None) -> None:
-        super().__init__(types=types)
-        self._weights: Any = None
+    def __init__(self, weights: Weights) -> None:
+        self.values: list[float] | dict[str, float] | None = None
         if isinstance(weights, collections.abc.Mapping):
-            self._weights = {str(name): not_negative(f"weights.{name}", weight) for name, weight in weights.items()}
+            self.values = {str(name): not_negative(f"weights.{name}", weight) for name, weight in weights.items()}
         elif weights is not None:
-            self._weights = [not_negative("weights", weight) for weight in weights]
+            self.values = [not_negative("weights", weight) for weight in weights]
 
-    def _assign(self, system: System, atoms: Columns) -> tuple[Columns, list[str] | None]:
-        """The mapped atoms with a `site` label, which ascends within and across ranks; and a name for each atom's site.
+    @property
+    def is_list(self) -> bool:
+        return isinstance(self.values, list)
 
-        The names are a list, indexed by a column `name`. With None, sites are typed by their sequence of atom types.
-        """
+    def require_types(self, types: Sequence[str]) -> None:
+        for name in self.values if isinstance(self.values, dict) else ():
+            if name not in types:
+                raise InputError(
+                    f"mapping: weights names the type {name!r}, which the system lacks. {suggest(name, types)}"
+                )
+
+    def of(self, graph: MoleculeGraph, atoms: Sequence[int]) -> list[float] | None:
+        if isinstance(self.values, dict):
+            for name in sorted({graph.types[atom] for atom in atoms} - self.values.keys()):
+                raise InputError(f"mapping: weights has no entry for type {name}. Add one.")
+            return [self.values[graph.types[atom]] for atom in atoms]
+        if self.values is not None and len(self.values) != len(atoms):
+            raise InputError(
+                f"mapping: weights lists {len(self.values)} numbers, but a site of {graph.title} has {len(atoms)} "
+                "atoms. List one for each atom of a site, or give a table by type."
+            )
+        return self.values
+
+
+class CentreMapping(Mapping):
+    """A subclass says what the molecules are, and how each is divided. This makes the sites."""
+
+    _angles = _dihedrals = False
+    _lists_terms = False  # whether the layouts give the terms, in place of the atoms' bonds
+
+    def _molecules(self, system: System, atoms: Columns) -> MoleculeTable:
+        """The molecules that these atoms make. Collective."""
+        raise NotImplementedError
+
+    def _layouts(self, system: System, table: MoleculeTable) -> list[Layout]:
+        """One for each of the table's graphs. Collective."""
         raise NotImplementedError
 
     def _plan(self, system: System) -> None:
-        comm, particles = system.comm, system.particles
-        needs_masses = self._needs_masses()
-        if needs_masses or system.units.name == "lj":
-            system.require_masses()
-        has_masses = system.has_masses()
-        atoms = {
-            name: particles[name] for name in ("id", "type", "charge", *["mass"] * has_masses) if name in particles
-        }
-        atoms["molecule"] = particles.get("molecule", np.zeros(particles.count, np.int64))
-        atoms, names = self._assign(system, take(atoms, self._chosen_types(system)[atoms["type"]]))
-        starts = run_starts(atoms["site"])
-        site = np.searchsorted(starts, np.arange(len(atoms["id"])), side="right") - 1
-        first_id = comm.offset(len(starts)) + 1
-        self._groups = Groups(system, atoms["id"], first_id + site)
-        weights = self._atom_weights(system, atoms)
-        totals = np.bincount(site, weights, len(starts))
-        weightless = smallest(comm, atoms["id"][starts[totals <= 0]])
-        if weightless is not None:
-            raise InputError(
-                f"mapping: the weights of the site with atom {weightless} add up to 0. Give one atom a positive weight."
-            )
-        self._shares = weights / totals[site]
-        columns = {"id": first_id + np.arange(len(starts)), "molecule": atoms["molecule"][starts]}
-        if has_masses:
-            columns["mass"] = 1 / np.bincount(site, self._shares**2 / atoms["mass"], len(starts))
-        if "charge" in atoms:
-            columns["charge"] = np.bincount(site, atoms["charge"], len(starts)).round(12)
-        if names is None:
-            names, columns["type"] = _types_by_sequence(comm, atoms["type"], starts)
+        comm = system.comm
+        if system.units.name == "lj":
+            system.set_masses({})
+        atoms = atoms_of(system)
+        atoms = take(atoms, self._chosen_types(system)[atoms["type"]])
+        table = self._molecules(system, atoms)
+        if loose := comm.sum(len(atoms["id"]) - len(table.atoms["id"])):
+            log.info("mapping: left out %d particles of molecule 0, which means no molecule", loose)
+        layouts = self._layouts(system, table)
+        names, name_of = name_types(comm, (site.kind for layout in layouts for site in layout.sites))
+        if not names:
+            raise InputError("mapping: no atom of the system is in any site. Check the atoms that the sites list.")
+        site_types = [[name_of[site.kind] for site in layout.sites] for layout in layouts]
+        members = self._members = Membership(system, table, layouts)
+        self._sites = self._blank_sites(system, table, names, site_types)
+        if self._lists_terms:
+            set_listed_terms(self._sites, table, layouts, members)
         else:
-            columns["type"] = atoms["name"][starts]
-        self._sites = System(comm, system.box, system.units, names, columns)
-        self._atom_masses = atoms.get("mass")
-        join_sites(self._sites, self._groups.bonds_between, self._angles, self._dihedrals)
+            pairs = members.bonded_sites(system.terms("bonds")[:, 1:])
+            join_sites(self._sites, pairs, self._angles, self._dihedrals)
+        self._contents = contents_of(comm, table, layouts, site_types)
+        for warning in self._contents.warnings():
+            log.warning("mapping: %s", warning)
 
-    def _needs_masses(self) -> bool:
-        return self._weights is None
-
-    def _atom_weights(self, system: System, atoms: Columns) -> NDArray:
-        if "weight" in atoms:
-            return np.where(np.isnan(atoms["weight"]), atoms.get("mass", 0.0), atoms["weight"])
-        if self._weights is None:
-            return atoms["mass"]
-        if isinstance(self._weights, dict):
-            for name in self._weights:
-                if name not in system.types:
-                    raise InputError(
-                        f"mapping: weights names the type {name!r}, which the system lacks. "
-                        f"{suggest(name, system.types)}"
-                    )
-            weights = np.array([self._weights.get(name, np.nan) for name in system.types])[atoms["type"]]
-            kind = smallest(system.comm, atoms["type"][np.isnan(weights)])
-            if kind is not None:
-                raise InputError(f"mapping: weights has no entry for type {system.types[kind]}. Add one.")
-            return weights
-        starts = run_starts(atoms["site"])
-        odd = smallest(system.comm, atoms["id"][starts[np.diff(starts, append=len(atoms["id"])) != len(self._weights)]])
-        if odd is not None:
-            raise InputError(
-                f"mapping: weights lists {len(self._weights)} numbers, but the site with atom {odd} has another number "
-                "of atoms. List one for each atom of a site, or give a table by type."
-            )
-        return np.tile(np.array(self._weights, float), len(starts))
+    def _blank_sites(self, system: System, table: MoleculeTable, names: list[str], types: list[list[str]]) -> System:
+        """The sites with all that does not change from frame to frame. `types` has a list for each graph."""
+        members, index = self._members, {name: k for k, name in enumerate(names)}
+        columns = {"id": members.site_ids, "type": np.zeros(len(members.site_ids), np.int32)}
+        for own, molecules in zip(types, table.molecules_by_graph(), strict=True):
+            rows = np.add.outer(members.first_sites[molecules], np.arange(len(own)))
+            columns["type"][rows] = [index[name] for name in own]
+        for name in ("molecule", "molecule_name"):
+            if name in members.atoms:
+                columns[name] = members.atoms[name][members.starts]
+        if (masses := members.masses()) is not None:
+            columns["mass"] = masses
+        if "charge" in system.particles:
+            columns["charge"] = members.charges()
+        sites = System(system.comm, system.box, system.units, names, columns)
+        sites.names = {name: labels for name, labels in system.names.items() if name in columns}
+        return sites
 
     def _apply(self, frame: System) -> System:
-        members = self._groups.collect(frame, ["velocity", "force"])
-        starts = self._groups.starts
+        members, starts = self._members.collect(frame), self._members.starts
         columns = dict(self._sites.particles)
-
-        def summed(values: NDArray) -> NDArray:
-            return np.add.reduceat(values, starts) if len(starts) else values
-
         # Relative to the first atom's cell, so that no digits are lost far from the box.
         image = members["image"][starts]
-        relative = members["image"] - np.repeat(image, np.diff(starts, append=len(self._shares)), axis=0)
+        relative = members["image"] - np.repeat(image, np.diff(starts, append=len(members["image"])), axis=0)
         members["position"] += relative @ frame.box.cell
-        columns["position"] = summed(self._shares[:, None] * members["position"])
+        columns["position"] = self._members.centres(members["position"])
         columns["image"] = image
         if "velocity" in members:
             members["velocity"][:, 0] += frame.box.slide * relative[:, 1]
-            columns["velocity"] = summed(self._shares[:, None] * members["velocity"])
+            columns["velocity"] = self._members.centres(members["velocity"])
         if "force" in members:
-            columns["force"] = summed(members["force"])
+            columns["force"] = self._members.forces(members["force"])
         sites = self._sites_from(columns, members)
         sites.box, sites.step, sites.time, sites.images_known = frame.box, frame.step, frame.time, frame.images_known
         sites.is_live = frame.is_live
@@ -132,28 +136,18 @@ class CentreMapping(Mapping):
         sites.particles["position"], sites.particles["image"] = sites.wrapped()
         return sites
 
-    def site_ids(self, frame: System) -> NDArray:
-        return self._groups.labels_of(frame.particles["id"])
+    def site_ids(self, frame: System) -> NDArray | None:
+        return None if self._members.is_shared else self.sites_of(frame)[:, 0]
+
+    def sites_of(self, frame: System) -> NDArray:
+        return self._members.sites_of(frame.particles["id"])
+
+    def contents(self) -> Contents:
+        return self._contents
 
     def _sites_from(self, columns: Columns, members: Columns) -> System:
         """From the columns of the centres, and of their atoms, made whole."""
         return self._sites.with_columns(columns)
 
-    def settings(self) -> dict[str, Any]:
-        return super().settings() | {"weights": self._weights}
-
-
-def _types_by_sequence(comm: Comm, atom_types: NDArray, starts: NDArray) -> tuple[list[str], NDArray]:
-    """Number the distinct sequences of atom types in order of first appearance."""
-    sequences = [part.tobytes() for part in np.split(atom_types, starts[1:])] if len(starts) else []
-    distinct = comm.merge(dict.fromkeys(sequences), lambda one, other: one | other)
-    index = {sequence: k for k, sequence in enumerate(distinct)}
-    return [str(k + 1) for k in range(len(index))], np.array([index[sequence] for sequence in sequences], np.int32)
-
-
-def in_molecules(comm: Comm, atoms: Columns) -> Columns:
-    """The atoms of molecules, in order of molecule and id. As in LAMMPS, molecule 0 means none."""
-    loose = comm.sum(int((atoms["molecule"] == 0).sum()))
-    if loose:
-        log.info("mapping: left out %d particles of molecule 0, which means no molecule", loose)
-    return sort_rows(comm, take(atoms, atoms["molecule"] != 0), "molecule", "id")
+    def _term_settings(self) -> dict[str, Any]:
+        return {"angles": self._angles, "dihedrals": self._dihedrals}

@@ -1,28 +1,42 @@
 """Several sites in each molecule."""
 
 import collections.abc
-import re
+import operator
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from hpccg.errors import InputError, not_negative, suggest, whole
-from hpccg.mapping.centres import CentreMapping, Weights, in_molecules
-from hpccg.parallel.comm import Columns, Comm
-from hpccg.parallel.tables import places_in_runs, run_starts, smallest, sort_rows, take
-from hpccg.system.system import System, index_names
+from hpccg.errors import InputError
+from hpccg.mapping.centres import CentreMapping, Weights
+from hpccg.mapping.contents import in_words
+from hpccg.mapping.graph import MoleculeGraph, is_connected
+from hpccg.mapping.layout import Layout
+from hpccg.mapping.listed import Selector, highest_number, require_found, spelling
+from hpccg.mapping.rules import Rule, read_rule
+from hpccg.mapping.table import MoleculeTable, bonded_molecules, molecules_in
+from hpccg.parallel.comm import Columns
+from hpccg.parallel.messages import log
+from hpccg.parallel.tables import sort_rows
+from hpccg.system.system import System
+
+UNUSED = dict.fromkeys(("weights", "size", "sites"))
 
 
 class GroupMapping(CentreMapping):
-    """Several sites in each molecule. Sites whose atoms are bonded are bonded too.
+    """Several sites in each molecule. Sites whose atoms are bonded, or that share an atom, are bonded.
 
     Args:
-        size: so many consecutive atoms make a site. A system with no molecule ids counts as one molecule.
+        size: so many atoms that are joined by bonds make a site. The remainder is in the middle of the molecule.
         sites: or else, for each site of a molecule, its type `name`, its `atoms`, and optionally their `weights`. An
-            atom is counted from 1 in order of id; or is the name of a type, which takes all the molecule's atoms of
-            that type. Atoms that no site lists are left out.
+            atom is counted from 1 in order of id; or is the name of a type, an atom or a residue, which takes all such
+            atoms. With `residue`, each residue of that name has such a site. Atoms that no site lists are left out.
         weights: with `size`, as for `MoleculeMapping`, but for the atoms of a site.
+        repeat: `sites` is the pattern for a repeat unit of so many atoms, and serves chains of any length.
+        first, last: with `repeat`, the sites of the atoms before the first unit, and after the last.
+        ends: give the sites at the ends of chains and branches types of their own.
+        molecules: for each kind of molecule, by name or number, a table of the keys above, or with `kind = "molecule"`.
+            Other molecules take the keys above, or are left out if there are none.
         angles, dihedrals: also give the sites those that their bonds make, with no pair force across them.
     """
 
@@ -34,104 +48,109 @@ class GroupMapping(CentreMapping):
         *,
         sites: Sequence[collections.abc.Mapping[str, Any]] | None = None,
         weights: Weights = None,
+        repeat: int | None = None,
+        first: Sequence[collections.abc.Mapping[str, Any]] | None = None,
+        last: Sequence[collections.abc.Mapping[str, Any]] | None = None,
+        ends: bool = False,
+        molecules: collections.abc.Mapping[str, Any] | None = None,
         types: Sequence[str] | None = None,
         angles: bool = False,
         dihedrals: bool = False,
     ) -> None:
-        super().__init__(weights, types)
+        super().__init__(types=types)
         self._angles, self._dihedrals = angles, dihedrals
-        if (size is None) == (not sites):
-            raise InputError("size or sites must be given, and only one of them")
-        if sites and weights is not None:
-            raise InputError("weights goes inside each of the sites, when those are listed")
-        self._size = None if size is None else whole("size", size)
-        self._listed = [_checked_site(f"sites[{k}]", site) for k, site in enumerate(sites or (), start=1)]
-        atoms = [atom for site in self._listed for atom in site["atoms"]]
-        self._by_name = any(isinstance(atom, str) for atom in atoms)
-        if self._by_name and not all(isinstance(atom, str) for atom in atoms):
-            raise InputError("sites must give all their atoms by number, or all by name")
-        self._last = 0 if self._by_name else max(atoms, default=0)
-        if len(set(atoms)) < len(atoms):
+        self._by_molecule = {str(name): read_rule(str(name), entry) for name, entry in (molecules or {}).items()}
+        self._usual: Rule | None = None
+        if not molecules or size is not None or sites:
+            self._usual = Rule(size, weights, sites, repeat, first, last, ends)
+        elif weights is not None or repeat or first or last or ends:
             raise InputError(
-                f"sites lists atom {next(a for a in atoms if atoms.count(a) > 1)} twice. An atom belongs to one site."
+                "molecules each take their own `weights`, `repeat`, `first`, `last` and `ends`. Move them."
             )
 
-    def _needs_masses(self) -> bool:
-        return any(site["weights"] is None for site in self._listed) if self._listed else self._weights is None
+    def _molecules(self, system: System, atoms: Columns) -> MoleculeTable:
+        comm, usual = system.comm, self._usual
+        rules = [*self._by_molecule.values(), *filter(None, [usual])]
+        follows_bonds = any(rule.size or rule.repeat for rule in rules) and not self._is_release_1
+        if usual and not self._by_molecule and not comm.any(atoms["molecule"].any()):
+            if not (follows_bonds and system.count_terms("bonds")):
+                return _consecutive_molecules(system, atoms, usual.size or usual.repeat or highest_number(usual.sites))
+        table = molecules_in(system, atoms)
+        if follows_bonds and table.is_crossed and comm.any(any(map(_is_in_pieces, table.graphs))):
+            log.info(
+                "mapping: the molecule ids do not follow the bonds, so the molecules are those that the bonds make"
+            )
+            return bonded_molecules(system, atoms)
+        return table
 
-    def _assign(self, system: System, atoms: Columns) -> tuple[Columns, list[str] | None]:
-        comm = system.comm
-        has_molecules = comm.any(atoms["molecule"].any())
-        atoms = in_molecules(comm, atoms) if has_molecules else self._cut_into_blocks(comm, atoms)
-        block = atoms.pop("block", atoms["molecule"])
-        place, starts = places_in_runs(block), run_starts(block)
-        sizes = np.diff(starts, append=len(block))
-        last = self._last
-        odd = sizes % self._size != 0 if self._size else sizes < last
-        culprit = smallest(comm, atoms["id"][starts[odd]])
-        if culprit is not None:
-            length = comm.max(int(sizes[atoms["id"][starts] == culprit].max(initial=0)))
-            fault = (
-                f"is no multiple of size = {self._size}" if self._size else f"is fewer than the {last} that sites lists"
-            )
-            raise InputError(
-                f"mapping: the molecule that begins with atom {culprit} has {length} atoms, which {fault}. "
-                "Change the groups, or choose the atoms with `types`."
-            )
-        if self._size:
-            return atoms | {"site": np.cumsum(place % self._size == 0)}, None
-        names, name_of_site = index_names(site["name"] for site in self._listed)
-        keys = system.types if self._by_name else list(range(1, last + 2))
-        site_of, weight_of = np.full(len(keys), -1), np.full(len(keys), np.nan)
-        for k, site in enumerate(self._listed):
-            for name in set(site["atoms"]) - set(keys):
-                raise InputError(f"mapping: the system has no type {name!r}. {suggest(name, system.types)}")
-            rows = list(map(keys.index, site["atoms"]))
-            site_of[rows], weight_of[rows] = k, site["weights"] or np.nan
-        place = atoms["type"] if self._by_name else np.minimum(place, last)
-        atoms |= {
-            "site": np.searchsorted(block, block) * len(self._listed) + site_of[place],
-            "weight": weight_of[place],
-            "name": name_of_site[site_of[place]],
-        }
-        atoms = take(atoms, site_of[place] >= 0)
-        return take(atoms, np.argsort(atoms["site"], kind="stable")), names
+    def _layouts(self, system: System, table: MoleculeTable) -> list[Layout]:
+        comm, kinds = system.comm, list(zip(table.graphs, table.numbers, strict=True))
+        known = comm.merge(
+            dict.fromkeys(name for graph, number in kinds for name in (graph.name, number)), operator.or_
+        )
+        for name, rule in self._by_molecule.items():
+            if name not in known:
+                raise InputError(f"mapping: the system has no molecule {name!r}. {spelling(name, list(known))}")
+            rule.weights.require_types(system.types)
+        if self._usual:
+            self._usual.weights.require_types(system.types)
+        selector = Selector(system.types)
+        with comm.together():
+            layouts = [self._layout(graph, number, selector) for graph, number in kinds]
+        if self._usual:
+            names = [*system.types, *system.names.get("atom_name", []), *system.names.get("residue_name", [])]
+            found = comm.merge(selector.found, set.union) | set(system.types)
+            require_found(self._usual.listed, found, "the system", names)
+        return layouts
 
-    def _cut_into_blocks(self, comm: Comm, atoms: Columns) -> Columns:
-        """With no molecule ids, consecutive blocks of one site's, or one list of sites', atoms."""
-        length = self._size or self._last
-        if not length:
-            raise InputError(
-                "mapping: atoms can be given by name only if the system has molecule ids. Count them instead."
-            )
-        atoms = sort_rows(comm, atoms, "id")
-        block = (comm.offset(len(atoms["id"])) + np.arange(len(atoms["id"]))) // length
-        return sort_rows(comm, atoms | {"block": block}, "block", "id")
+    def _layout(self, graph: MoleculeGraph, number: str, usual_selector: Selector) -> Layout:
+        if graph.name != number and {graph.name, number} <= self._by_molecule.keys():
+            raise InputError(f"mapping: the molecules {graph.name} and {number} are the same. Remove one.")
+        if rule := self._by_molecule.get(graph.name) or self._by_molecule.get(number):
+            selector = Selector()
+            sites = rule.divide(graph, selector)
+            names = [*map(graph.label, range(graph.size)), *graph.residue_names]
+            require_found(rule.listed, selector.found, graph.title, names)
+            return Layout(sites)
+        return Layout(self._usual.divide(graph, usual_selector, self._is_release_1) if self._usual else [])
+
+    def _plan(self, system: System) -> None:
+        super()._plan(system)
+        if self._usual and not self._is_release_1:
+            self._refuse_strangers(self._usual)
+
+    def _refuse_strangers(self, usual: Rule) -> None:
+        """Numbers that were meant for one kind of molecule also pick atoms from every other."""
+        for site in usual.listed:
+            makeups = list(self._contents.makeups.get(site.name, {}).values())
+            if highest_number([site]) and len({makeup.molecule for makeup in makeups}) > 1:
+                raise InputError(
+                    f"mapping: the site {site.name} takes different atoms from different molecules: "
+                    f"{'; '.join(map(in_words, makeups))}. List the sites of each kind of molecule under its name, as "
+                    f"in [coarsen.mapping.molecules.{makeups[-1].molecule or 'NAME'}]."
+                )
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {
-            "size": self._size,
-            "sites": self._listed,
-            "angles": self._angles,
-            "dihedrals": self._dihedrals,
-        }
+        molecules = {name: rule.settings() for name, rule in self._by_molecule.items()}
+        own = self._usual.settings() if self._usual else UNUSED
+        return super().settings() | own | {"molecules": molecules or None} | self._term_settings()
 
 
-def _checked_site(where: str, site: collections.abc.Mapping[str, Any]) -> dict[str, Any]:
-    for key in site:
-        if key not in ("name", "atoms", "weights"):
-            raise InputError(f"{where} has the unknown key {key!r}. {suggest(key, ('name', 'atoms', 'weights'))}")
-    name, atoms, weights = str(site.get("name", "")), site.get("atoms"), site.get("weights")
-    if not re.fullmatch(r"\w+", name, re.ASCII):
-        raise InputError(f"{where}.name must be made of letters, digits and _, not {name!r}")
-    if not isinstance(atoms, Sequence) or isinstance(atoms, str) or not atoms:
+def _is_in_pieces(graph: MoleculeGraph) -> bool:
+    return not is_connected(range(graph.size), graph.neighbours)
+
+
+def _consecutive_molecules(system: System, atoms: Columns, length: int) -> MoleculeTable:
+    """With no molecule ids, so many consecutive atoms are a molecule."""
+    if not length:
+        return molecules_in(system, atoms)
+    comm = system.comm
+    count = comm.sum(len(atoms["id"]))
+    if count % length:
         raise InputError(
-            f"{where}.atoms must list the site's atoms, counted from 1 within the molecule or by type name"
+            f"mapping: the system has no molecule ids, and its {count} atoms are no multiple of the {length} that "
+            "`size` or `sites` takes. Give a `system.file` that has molecules, or choose the atoms with `types`."
         )
-    if weights is not None and (not isinstance(weights, Sequence) or len(weights) != len(atoms)):
-        raise InputError(f"{where}.weights must list a number for each of the {len(atoms)} atoms")
-    return {
-        "name": name,
-        "atoms": [atom if isinstance(atom, str) else whole(f"{where}.atoms", atom) for atom in atoms],
-        "weights": None if weights is None else [not_negative(f"{where}.weights", weight) for weight in weights],
-    }
+    atoms = sort_rows(comm, atoms, "id")
+    places = comm.offset(len(atoms["id"])) + np.arange(len(atoms["id"]))
+    return MoleculeTable(system, atoms | {"block": 1 + places // length})

@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 
 from hpccg.errors import InputError, positive, whole
-from hpccg.mapping.centres import CentreMapping, Weights, in_molecules
+from hpccg.mapping.centres import AtomWeights, CentreMapping, Weights
+from hpccg.mapping.graph import MoleculeGraph
+from hpccg.mapping.layout import Layout, Site, molecule_likeness, part_likeness
 from hpccg.mapping.symmetry import find_axes
+from hpccg.mapping.table import MoleculeTable, molecules_in
 from hpccg.mapping.terms import join_sites
 from hpccg.parallel.comm import Columns
 from hpccg.parallel.tables import smallest
@@ -15,7 +18,7 @@ from hpccg.system.system import System
 
 
 class MoleculeMapping(CentreMapping):
-    """One site for each molecule. Molecules with the same sequence of atom types share a site type: "1", "2", ...
+    """One site for each molecule. Those with the same atoms, bonds, name, mass and charge share a type: "1", "2", ...
 
     Args:
         weights: a number for each atom of a molecule, in order of id; or one for each type. By default, the masses.
@@ -35,18 +38,16 @@ class MoleculeMapping(CentreMapping):
         axis: Sequence[int] | None = None,
         virtual_sites: float | None = None,
     ) -> None:
-        super().__init__(weights, types)
+        super().__init__(types=types)
+        self._weights = AtomWeights(weights)
         self._axis = [whole("axis", atom) for atom in axis or ()]
         self._distance = None if virtual_sites is None else positive("virtual_sites", virtual_sites)
         if (axis is not None or self._distance) and not 2 <= len(self._axis) == len(set(self._axis)):
             raise InputError("axis must list two different atoms, or those of a ring in order. Virtual sites need it.")
 
-    def _needs_masses(self) -> bool:
-        return super()._needs_masses() or bool(self._distance)
-
     def _plan(self, system: System) -> None:
         super()._plan(system)
-        starts, ids = self._groups.starts, self._groups.ids
+        starts, ids = self._members.starts, self._members.atoms["id"]
         short = smallest(system.comm, ids[starts[np.diff(starts, append=len(ids)) < max(self._axis, default=0)]])
         if short is not None:
             raise InputError(
@@ -55,6 +56,9 @@ class MoleculeMapping(CentreMapping):
             )
         self._axis_rows = starts[:, None] + np.array(self._axis, np.int64) - 1
         if self._distance:
+            self._axis_masses = self._members.atoms["mass"][self._axis_rows]
+            if "mass" not in self._sites.particles or system.comm.any((self._axis_masses <= 0).any()):
+                system.require_masses()
             doubled = {
                 name: values.repeat(2, axis=0) for name, values in self._sites.particles.items() if name != "bonds"
             }
@@ -75,10 +79,7 @@ class MoleculeMapping(CentreMapping):
             )
         if not self._distance:
             return self._sites.with_columns(columns | {"axis": axes.direction})
-        assert self._atom_masses is not None
-        lightness = 1 / columns["mass"] + self._distance**2 / 3 * (
-            axes.sensitivity / self._atom_masses[self._axis_rows]
-        ).sum(axis=1)
+        lightness = 1 / columns["mass"] + self._distance**2 / 3 * (axes.sensitivity / self._axis_masses).sum(axis=1)
         total, members_of_type = comm.sum(
             np.array([np.bincount(kinds, each, count) for each in (lightness, None)], float)
         )
@@ -98,14 +99,25 @@ class MoleculeMapping(CentreMapping):
         )
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {"axis": self._axis, "virtual_sites": self._distance}
+        own = {"weights": self._weights.values, "axis": self._axis, "virtual_sites": self._distance}
+        return super().settings() | own
 
-    def _assign(self, system: System, atoms: Columns) -> tuple[Columns, None]:
+    def _molecules(self, system: System, atoms: Columns) -> MoleculeTable:
         if not system.comm.any(atoms["molecule"].any()):
             raise InputError(
                 "mapping: the system has no molecule ids. "
                 'Give a file that has them under [system], or use kind = "groups" '
                 "with the `size` of a molecule."
             )
-        atoms = in_molecules(system.comm, atoms)
-        return atoms | {"site": atoms["molecule"]}, None
+        return molecules_in(system, atoms)
+
+    def _layouts(self, system: System, table: MoleculeTable) -> list[Layout]:
+        self._weights.require_types(system.types)
+        with system.comm.together():
+            return [Layout([self._site(graph)]) for graph in table.graphs]
+
+    def _site(self, graph: MoleculeGraph) -> Site:
+        """Where atoms are picked by their places, molecules that are numbered differently give different sites."""
+        atoms = range(graph.size)
+        kind = molecule_likeness(graph, by_sequence=self._weights.is_list or bool(self._axis))
+        return Site(part_likeness(graph, atoms) if self._is_release_1 else kind, atoms, self._weights.of(graph, atoms))

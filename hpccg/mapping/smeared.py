@@ -4,10 +4,12 @@ from collections import abc
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpccg.compiled.random import normals, stream_key
 from hpccg.errors import InputError, not_negative, suggest, whole
 from hpccg.mapping.base import Mapping
+from hpccg.mapping.contents import Contents
 from hpccg.system.rings import beads_of
 from hpccg.system.system import System
 
@@ -23,17 +25,29 @@ class SmearedMapping(Mapping):
 
     def __init__(self, mapping: Mapping, variance: abc.Mapping[str, float] | None = None, seed: int = 1) -> None:
         super().__init__()
-        self._mapping, self._seed = mapping, whole("seed", seed, 0)
+        self.unsmeared, self._seed = mapping, whole("seed", seed, 0)
         self._variance = variance and {str(k): not_negative(f"variance.{k}", x) for k, x in variance.items()}
 
     def settings(self) -> dict[str, Any]:
-        return self._mapping.settings() | {"smear": self._variance or True, "smear seed": self._seed}
+        return self.unsmeared.settings() | {"smear": self._variance or True, "smear seed": self._seed}
 
     def outline(self, frame: System) -> System:
-        return self._mapping.outline(frame)
+        return self.unsmeared.outline(frame)
+
+    def sites_of(self, frame: System) -> NDArray | None:
+        return self.unsmeared.sites_of(frame)
+
+    def contents(self) -> Contents:
+        return self.unsmeared.contents()
+
+    def keep_whole(self, rigid: abc.Callable[[], NDArray]) -> None:
+        self.unsmeared.keep_whole(rigid)
+
+    def keep_release_1(self) -> None:
+        self.unsmeared.keep_release_1()
 
     def __call__(self, frame: System) -> System:
-        sites = self._mapping(frame)
+        sites = self.unsmeared(frame)
         particles, count = sites.particles, len(sites.types)
         if self._variance:
             for name in self._variance.keys() - set(sites.types):

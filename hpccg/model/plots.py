@@ -20,6 +20,27 @@ class Line:
 
 
 @dataclass
+class Node:
+    """`groups` are the indices of the groups that it is in."""
+
+    label: str
+    groups: list[int] = field(default_factory=list)
+
+
+@dataclass
+class Graph:
+    """Nodes that are joined by edges and sorted into groups. `kinds` names the kind of each group.
+
+    Groups of one kind get one colour, which goes by the kind's place in `all_kinds`.
+    """
+
+    nodes: list[Node]
+    edges: list[tuple[int, int]]
+    kinds: list[str]
+    all_kinds: list[str]
+
+
+@dataclass
 class Panel:
     x_label: str
     y_label: str
@@ -29,6 +50,7 @@ class Panel:
     x_range: tuple[float, float] | None = None
     y_range: tuple[float, float] | None = None
     x_names: list[str] = field(default_factory=list)  # in place of the numbers 0, 1, 2, ...
+    graph: Graph | None = None  # in place of the lines and the axes
 
 
 @dataclass

@@ -70,7 +70,6 @@ class Groups:
         (first, first_found), (second, second_found) = (self._seats.look_up(bonds[:, k]) for k in (1, 2))
         inside = first["label"] == second["label"]
         both = first_found & second_found
-        self.bonds_between = np.column_stack([first["label"], second["label"]])[both & ~inside]
         links = comm.route(
             take({"first": first["row"], "second": second["row"]}, both & inside), first["rank"][both & inside]
         )
@@ -94,11 +93,6 @@ class Groups:
         self._bonded = self._parent != count
         self._parent[roots] = roots - 1
         self._parent[self.starts] = -1
-
-    def labels_of(self, ids: NDArray) -> NDArray:
-        """The group of each of these particles, or 0."""
-        seats, found = self._seats.look_up(ids)
-        return seats["label"] * found
 
     def collect(self, frame: System, names: list[str]) -> Columns:
         """These columns of the members, with `position`, and with an `image` that makes each group whole."""

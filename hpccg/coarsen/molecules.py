@@ -1,0 +1,69 @@
+"""What the report says and draws of the mapping."""
+
+import json
+import re
+from dataclasses import asdict
+from typing import Any
+
+from hpccg.fit.fitter import Account
+from hpccg.mapping.auto import AutoMapping
+from hpccg.mapping.base import Mapping
+from hpccg.mapping.contents import Example
+from hpccg.mapping.smeared import SmearedMapping
+from hpccg.mapping.summary import summarise
+from hpccg.model.plots import Figure, Graph, Node, Panel
+from hpccg.states.state import State
+
+MOST_DRAWN = 300  # atoms of a molecule
+
+
+def mapping_account(state: State) -> Account:
+    """The types of site, the atoms that are left out, and a drawing of each kind of molecule. Collective."""
+    summary = summarise(state.mapping, state.first_frame())
+    site_types = {each.name: asdict(each) for each in summary.site_types}
+    entries = {"site_types": site_types, "left_out": summary.left_out, "shared_atoms": summary.shared}
+    rows = {f"Site type {each.name}": each.in_words() for each in summary.site_types}
+    rows["Left out"] = summary.left_out_in_words()
+    examples = state.mapping.contents().examples.values()
+    return Account(entries, rows, [_figure(example, list(site_types)) for example in examples])
+
+
+def _figure(example: Example, types: list[str]) -> Figure:
+    graph = example.graph
+    count = min(graph.size, MOST_DRAWN)
+    nodes = [Node(graph.label(atom)) for atom in range(count)]
+    for site, atoms in enumerate(example.sites):
+        for atom in atoms:
+            if atom < count:
+                nodes[atom].groups.append(site)
+    drawing = Graph(nodes, graph.inner_bonds(range(count)), example.types, types)
+    part = "" if count == graph.size else f", the first {count} of {graph.size}"
+    title = f"the sites of molecule {example.name}"
+    return Figure(title, [Panel("", f"its atoms, coloured by site{part}", [], graph=drawing)])
+
+
+def explicit_text(mapping: Mapping) -> str | None:
+    """An `auto` mapping that has seen a frame, as tables for a case. None for any other mapping."""
+    mapping = mapping.unsmeared if isinstance(mapping, SmearedMapping) else mapping
+    if not isinstance(mapping, AutoMapping):
+        return None
+    keys = mapping.explicit()
+    if keys is None:
+        return (
+            "# The sites that were chosen cannot be listed, since molecules of one kind number their atoms\n"
+            "# differently, and the atoms have no names to go by.\n"
+        )
+    molecules = keys.pop("molecules")
+    lines = ["# The sites that were chosen. To change them, put these tables into the case in place of its mapping."]
+    lines += [
+        "[coarsen.mapping]",
+        *(f"{key} = {json.dumps(value)}" for key, value in keys.items() if value is not None),
+    ]
+    for name, molecule in molecules.items():
+        key = name if re.fullmatch(r"[\w-]+", name, re.ASCII) else json.dumps(name, ensure_ascii=False)
+        lines += ["", f"[coarsen.mapping.molecules.{key}]", "sites = [", *map(_site_line, molecule["sites"]), "]"]
+    return "\n".join(lines) + "\n"
+
+
+def _site_line(site: dict[str, Any]) -> str:
+    return f'  {{ name = "{site["name"]}", atoms = {json.dumps(site["atoms"], ensure_ascii=False)} }},'
