@@ -9,8 +9,9 @@ import typing
 from pathlib import Path
 
 import hpccg
-from hpccg.case.case import COARSEN_KEYS, MAPPINGS, TOP_KEYS
+from hpccg.case.case import COARSEN_KEYS, TOP_KEYS
 from hpccg.case.fits import FITS, REFINEMENTS
+from hpccg.case.mappings import MAPPINGS
 from hpccg.case.stage import FLOWS, STAGE_KEYS, STAND_INS, THERMOSTATS
 from hpccg.case.system import BUILDERS, SYSTEM_KEYS
 from hpccg.model.force_tables import FORCES

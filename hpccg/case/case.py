@@ -1,41 +1,39 @@
 """A case file, turned into the objects of the Python API. All of it is checked before anything runs."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from hpccg.case.fits import read_fit, read_refinement
+from hpccg.case.mappings import mapping_files, read_mapping
 from hpccg.case.plugins import import_plugin
 from hpccg.case.stage import Stage
 from hpccg.case.system import SystemPlan
 from hpccg.coarsen.pipeline import needs_frames, usual_fitters
 from hpccg.coarsen.rehearsal import rehearse
+from hpccg.coarsen.sites import show_mapping
 from hpccg.dynamics.constraints import Constraints
 from hpccg.errors import positive, whole
+from hpccg.fit.entropy.fitter import RelativeEntropy
 from hpccg.fit.friction.settings import Dynamics
 from hpccg.fit.given import GivenModel
 from hpccg.fit.runner import Check
 from hpccg.io.formats.sequence import files_named
 from hpccg.io.section import Section, read_case
 from hpccg.mapping.base import IdentityMapping, Mapping
-from hpccg.mapping.groups import GroupMapping
-from hpccg.mapping.molecules import MoleculeMapping
 from hpccg.mapping.smeared import SmearedMapping
-from hpccg.mapping.voronoi.mapping import VoronoiMapping
 from hpccg.model.folder import CASE_VERSION, load_model
 from hpccg.model.force_tables import read_force
 from hpccg.model.model import Model
 from hpccg.parallel.comm import Comm
+from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
 from hpccg.states.state import State
-from hpccg.stream import Stream, first_format
+from hpccg.stream import first_format
 from hpccg.system.units import STORED_UNITS
 from hpccg.targets.catalogue import USUAL
 from hpccg.targets.target import TARGETS, Target
+from hpccg.trajectory import Trajectory
 
-MAPPINGS: dict[str, Callable[..., Mapping]] = {
-    kind.kind: kind for kind in (IdentityMapping, MoleculeMapping, GroupMapping, VoronoiMapping)
-}
 COARSEN_KEYS = (
     "trajectory",
     "file_units",
@@ -85,7 +83,7 @@ class Coarsening:
         table.allow(*COARSEN_KEYS)
         self._mapped_by = parent if parent and "mapping" in parent.values.keys() - table.values.keys() else table
         self.has_states = bool(table.values.keys() & {"states", "predict"})
-        self.table = table
+        self.table, self._comm, self._is_alone = table, comm, not (parent or self.has_states)
         names = table.get("trajectory", str | list[str], None)
         self.trajectory: list[Path] | None = None
         if names is not None:
@@ -109,6 +107,7 @@ class Coarsening:
             positive("temperature", 1.0 if self.temperature is None else self.temperature)
             whole("every", 1 if self.every is None else self.every)
         self.mapping = self._mapping(has_angles=False)
+        inputs += mapping_files(self._mapped_by.section("mapping"))
         self.fit = read_fit(table.section("forces"), units, comm, inputs)
         self.has_targets = bool(getattr(self.fit, "targets", None))
         self.dynamics = table.section("dynamics").build(Dynamics) if "dynamics" in table.values else Dynamics("auto")
@@ -122,24 +121,36 @@ class Coarsening:
         """`has_angles` is the default for a mapping that can give its sites angle terms."""
         if self.has_states and "mapping" not in self.table.values:
             return IdentityMapping()  # it maps nothing, since each state has a mapping of its own
-        table = self._mapped_by.section("mapping")
-        kind = MAPPINGS[table.choice("kind", MAPPINGS)]
-        arguments = table.arguments(kind, "kind")
-        if kind is GroupMapping:
-            arguments.setdefault("angles", has_angles)
-        with table.blamed():
-            mapping = kind(**arguments)
+        mapping = read_mapping(self._mapped_by.section("mapping"), has_angles, self._comm)
         if smear := self.table.get("smear", bool | dict[str, float], False):
             with self.table.blamed("smear"):
                 return SmearedMapping(mapping, None if smear is True else smear)
         return mapping
 
-    def choose_defaults(self, source: Stream) -> None:
+    def choose_defaults(self, source: Simulation | Trajectory) -> None:
         """Give chains angle terms, unless the job goes on from a release that gave none, or a given model has none."""
         has_angles = first_format(source) > 1
         if isinstance(self.fit, GivenModel):
             has_angles = "angles" in self.fit.model.terms
         self.mapping = self._mapping(has_angles)
+        if self._is_alone and first_format(source) > 1:
+            self._avoid_biased_forces(source)
+
+    def _avoid_biased_forces(self, source: Simulation | Trajectory) -> None:
+        """Where constraints join sites, a case that asks for no particular fit gets one that needs no forces."""
+        forces, state = self.table.section("forces"), State(source, self.mapping)
+        if forces.values.keys() - {"cutoff", "spacing"} or isinstance(self.table.values.get("refine"), dict):
+            return
+        if source.remember("constraints join sites", lambda: state.parted.between_sites > 0):
+            log.info("constraints join different sites and would bias force matching, so chose relative entropy")
+            self.fit, self.refine = forces.build(RelativeEntropy), None
+
+    def show_mapping(self, source: Simulation | Trajectory, folder: Path) -> None:
+        """For a job that only maps. Collective."""
+        is_new = not self.mapping.is_shown
+        summary = show_mapping(self.mapping, State(source, self.mapping).first_frame(), folder)
+        for warning in summary.warnings() if is_new else ():
+            log.warning("%s", warning)
 
     def rehearse(self, simulation: Simulation, steps: int, folder: Path) -> None:
         """Raise before the first stage what the last one, or the export, would. Collective."""

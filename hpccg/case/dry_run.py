@@ -9,14 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from hpccg.case.case import Case, Coarsening
-from hpccg.case.jobs import _open_source, _plan_and_outputs
+from hpccg.case.jobs import _open_source, _pipeline, _plan_and_outputs, _state, require_samples
 from hpccg.case.outputs import Options
-from hpccg.coarsen.pipeline import needs_frames, usual_fitters
-from hpccg.coarsen.rehearsal import describe_mapping, rehearse
+from hpccg.case.states import StateCase, read_states
+from hpccg.coarsen.sites import explicit_text
+from hpccg.fit.entropy.fitter import RelativeEntropy
+from hpccg.fit.entropy.search import LONGEST
 from hpccg.fit.friction.settings import Dynamics
 from hpccg.fit.structure.base import ForceFit
 from hpccg.fit.structure.boltzmann import BoltzmannInversion
 from hpccg.forces.table import PairTable, Table
+from hpccg.mapping.summary import summarise
 from hpccg.observe.structure import RDF
 from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
@@ -28,6 +31,8 @@ from hpccg.trajectory import Trajectory
 TIMED_SECONDS, MOST_TIMED_STEPS, TIMED_FRAMES = 1.0, 1000, 3
 LARGEST_COUNTED = 2**30  # bytes of a trajectory, beyond which counting its frames would take too long
 CAUTIOUS_STEP = {"lj": 0.001, "real": 0.2}
+FEWEST_RUNS = 4  # of an iterative fit
+LONG_RUNS = 5  # all the runs of a hard fit by relative entropy take as long as so many of its longest
 FRICTION_RUNS = 8  # about so many runs of the check's length fit a friction
 
 
@@ -42,32 +47,53 @@ class Step(NamedTuple):
 def describe_job(case: Case, options: Options) -> str:
     """Raise what the job would raise before its run, and say what it would do. Collective."""
     unused = replace(options, out=options.out / ".dry-run", restart=False)  # so that earlier results are not in the way
-    plan, outputs = _plan_and_outputs(case, unused, "coarsen")
-    temperature = plan.temperature or (None if case.stages or plan.trajectory else case.system.temperature)
-    if not (case.stages or plan.trajectory or plan.has_targets or (case.forces and temperature)):
-        raise plan.table.error("there is nothing to sample. Add a [[stage]], or name a file as coarsen.trajectory.")
-    source = _open_source(case, plan, outputs)
-    source.checkpoint = None
-    plan.choose_defaults(source)
-    steps = None
-    if isinstance(source, Simulation) and case.stages:
-        source.thermostat, steps = case.stages[-1].thermostat, case.stages[-1].steps
-    state = State(source, plan.mapping, steps=steps, temperature=temperature)
-    state.is_sampled = bool(steps) or not state.is_live or needs_frames(plan.fit, plan.dynamics)
-    mapping = describe_mapping(state)
-    fitters = usual_fitters(plan.fit, plan.refine, plan.dynamics, plan.check)
-    for warning in rehearse(state, fitters, plan.check, options.out):
+    plan = _plan_and_outputs(case, unused, "coarsen")[0]
+    cases = read_states(case, plan) if plan.has_states else [StateCase("fitted", case, plan, False)]
+    states = [_unsampled_state(each, plan) for each in cases]
+    pipeline = _pipeline(case, plan, states, options.out)
+    texts = [_mapping_text(state, plan.has_states) for state in states]
+    for warning in pipeline.rehearse(states):
         log.warning("%s", warning)
-    sites = state.outline()
+    parts = []
+    for each, state in zip(cases, states, strict=True):
+        prefix = f"{state.name}: " if plan.has_states else ""
+        parts += [part._replace(what=prefix + part.what) for part in _parts(each, state, plan)]
+    return "\n\n".join([*texts, _plan_text(parts, case.comm.size)])
+
+
+def _unsampled_state(each: StateCase, plan: Coarsening) -> State:
+    """`plan` is that of the whole job."""
+    case, own = each.case, each.plan
+    require_samples(case, own)
+    targets = getattr(own.fit, "targets", None) if plan.has_states else None
+    own.fit = plan.fit
+    source = _open_source(case, own, None)
+    own.choose_defaults(source)
+    if isinstance(source, Trajectory) or not case.stages:
+        return _state(each, source, None, targets)
+    source.thermostat = case.stages[-1].thermostat
+    return _state(each, source, case.stages[-1].steps, targets)
+
+
+def _mapping_text(state: State, is_named: bool) -> str:
+    """The table of the types of site, and an `auto` mapping written out."""
+    state.mapping.is_shown = True
+    table = summarise(state.mapping, state.first_frame()).text()
+    title = f"State {state.name}. " if is_named else ""
+    explicit = explicit_text(state.mapping)
+    return f"{title}{table}\n\n{explicit.rstrip()}" if explicit else title + table
+
+
+def _parts(each: StateCase, state: State, plan: Coarsening) -> list[Step]:
+    source, sites = state.source, state.outline()
     fit = plan.fit.rehearsal() if isinstance(plan.fit, ForceFit) else plan.fit
     cutoff = min(fit.reach(sites) or 2.5 * sites.spacing, 0.95 * sites.box.half_width)
     parts = []
     if isinstance(source, Trajectory):
-        parts.append(_reading(source, plan, cutoff))
+        parts.append(_reading(source, each.plan, cutoff))
     elif state.is_sampled:
-        parts += _fine_runs(source, case)
-    parts += _model_runs(plan, sites, cutoff)
-    return f"{mapping}\n\n{_plan_text(parts, case.comm.size)}"
+        parts += _fine_runs(source, each.case)
+    return parts + _model_runs(plan, state, sites, cutoff)
 
 
 def _seconds_per_step(simulation: Simulation) -> float:
@@ -118,7 +144,7 @@ def _reading(source: Trajectory, plan: Coarsening, cutoff: float) -> Step:
 
 def _stand_in(sites: System, cutoff: float) -> Simulation:
     """The sites at rest under pair tables of zeros, which cost as much as any."""
-    sites = sites.copy()
+    sites = sites.copy([])
     sites.particles["mass"] = np.ones(sites.particles.count)
     sites.particles["velocity"] = np.zeros((sites.particles.count, 3))
     flat = Table(np.linspace(0.0, cutoff, 50), np.zeros(50), np.zeros(50))
@@ -126,21 +152,28 @@ def _stand_in(sites: System, cutoff: float) -> Simulation:
     return Simulation(sites, [tables], dt=1.0)
 
 
-def _model_runs(plan: Coarsening, sites: System, cutoff: float) -> list[Step]:
+def _fitting_runs(fit: BoltzmannInversion | RelativeEntropy, sites: System) -> tuple[int, int]:
+    """The fewest and the most steps that the runs of an iterative fit are expected to take in all."""
+    runs = fit.iterations
+    if isinstance(fit, BoltzmannInversion):
+        return min(runs, FEWEST_RUNS) * fit.steps, runs * fit.steps
+    first = fit.first_steps(sites)
+    return min(runs, FEWEST_RUNS) * first, min(runs, LONG_RUNS) * LONGEST * first
+
+
+def _model_runs(plan: Coarsening, state: State, sites: System, cutoff: float) -> list[Step]:
     """Bonded terms, a thermostat, new lists and the analysis make a real run a few times slower than the stand-in."""
     fit, check = plan.fit, plan.check
-    inversion = fit if isinstance(fit, BoltzmannInversion) else plan.refine
-    parts = []
-    if isinstance(fit, ForceFit):
-        parts.append(Step(f"fit the forces by {fit.title}, with the cutoff {cutoff:g}", 0.0, 0.0))
-    if not (inversion or check.steps):
-        return parts
     least = 2 * _seconds_per_step(_stand_in(sites, cutoff))
     most = 4 * least
-    if inversion:
-        runs, steps = inversion.iterations, inversion.steps
-        what = f"{'iterate' if inversion is fit else 'refine'}: up to {runs} runs of the model, of {steps} steps each"
-        parts.append(Step(what, min(runs, 3) * steps * least, runs * steps * most))
+    parts = []
+    if isinstance(fit, ForceFit) and not state.is_predicted:
+        parts.append(Step(f"fit the forces by {fit.title}, with the cutoff {cutoff:g}", 0.0, 0.0))
+    iterative = fit if isinstance(fit, BoltzmannInversion | RelativeEntropy) else plan.refine
+    if iterative and not state.is_predicted:
+        fewest_steps, most_steps = _fitting_runs(iterative, sites)
+        what = f"{'iterate' if iterative is fit else 'refine'}, with up to {iterative.iterations} runs of the model"
+        parts.append(Step(what, fewest_steps * least, most_steps * most))
     if check.steps and plan.dynamics.method != "none":
         parts.append(Step(_friction_in_words(plan.dynamics), 0.0, FRICTION_RUNS * check.steps * most))
     if check.steps:

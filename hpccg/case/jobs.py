@@ -118,7 +118,7 @@ def _source(case: Case, plan: Coarsening, outputs: Outputs, job: str) -> tuple[S
             "stage",
         )
     facts["the number of the last [[stage]]"] = len(case.stages)
-    rehearse: Callable[[], object] = partial(plan.mapping.outline, source.system)
+    rehearse: Callable[[], object] = partial(plan.show_mapping, source, outputs.folder)
     if job == "coarsen":
         rehearse = partial(plan.rehearse, source, case.stages[-1].steps, outputs.folder)
     steps = _up_to_last_stage(case, outputs, source, facts, rehearse)
@@ -154,14 +154,18 @@ def run_case(case: Case, options: Options) -> Simulation:
     return simulation
 
 
-def _claimed(case: Case, options: Options, results: list[Path]) -> Outputs:
-    """The outputs of one fine system, with the checkpoints of its model's runs."""
-    plan, outputs = _plan_and_outputs(case, options, "coarsen")
+def require_samples(case: Case, plan: Coarsening) -> None:
     if not (case.stages or plan.trajectory or plan.has_targets or (case.forces and _temperature(case, plan))):
         raise plan.table.error(
             "there is nothing to sample. Give a [[force]] and a temperature, add a [[stage]], or name a file as "
             "coarsen.trajectory."
         )
+
+
+def _claimed(case: Case, options: Options, results: list[Path]) -> Outputs:
+    """The outputs of one fine system, with the checkpoints of its model's runs."""
+    plan, outputs = _plan_and_outputs(case, options, "coarsen")
+    require_samples(case, plan)
     outputs.checkpoint.at_end = True  # a stop in the run of the model needs the finished fit
     others = [outputs.checkpoint.beside(job) for job in JOBS]
     outputs.claim([*(path for each in others for path in (each.previous, each.path)), *results])
@@ -245,10 +249,12 @@ def map_case(case: Case, options: Options) -> TrajectoryWriter:
         simulation = simulation_of(case)
         if case.forces:
             simulation.thermo()
+        plan.show_mapping(simulation, options.out)
         writer.observe(plan.mapping(simulation.system))
         writer.pause()
         return writer
     source, steps = _source(case, plan, outputs, "map")
+    plan.show_mapping(source, options.out)
     every = plan.every or (outputs.writers["trajectory"][1] if "trajectory" in outputs.writers else None)
     source.observe(writer, interval_for(source, steps, every, plan.temperature), mapping=plan.mapping)
     source.run() if isinstance(source, Trajectory) else source.run(steps)

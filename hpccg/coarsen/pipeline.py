@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hpccg.coarsen.constraints import RigidTerms
 from hpccg.coarsen.rehearsal import rehearse, require_distinct
 from hpccg.coarsen.report import Report, write_report
 from hpccg.coarsen.several import Prediction, require_alike, require_joint
@@ -24,6 +25,7 @@ from hpccg.fit.structure.refinement import Refinement
 from hpccg.interop.lammps.export import write_export
 from hpccg.io.files import PathLike, refuse_to_overwrite
 from hpccg.mapping.base import Mapping
+from hpccg.mapping.names import names_by_type
 from hpccg.model.files import model_files
 from hpccg.model.model import Model
 from hpccg.model.time_step import time_step_limits
@@ -93,7 +95,7 @@ class Pipeline:
         warnings = self.rehearse(states)
         said = self._say(warnings, [])
         for state in states:
-            self._measure(state)
+            warnings += self._measure(state)
             said = self._say(steadiness_of(state, self._targets).warnings, said)
         runner, fitted = Runner(self._check, self._seed), [state for state in states if not state.is_predicted]
         model = self._fit(fitted, runner)
@@ -116,7 +118,8 @@ class Pipeline:
                 log.warning("%s", warning)
         return said + warnings
 
-    def _measure(self, state: State) -> None:
+    def _measure(self, state: State) -> list[str]:
+        """Returns the warnings."""
         check, fitters = self._check, self._fitters_of(state)
         migrate(state.source, type(fitters[0]).__name__)
         state.plan()
@@ -125,10 +128,12 @@ class Pipeline:
         state.plan_targets(self._targets, sites)
         for fitter in fitters:
             fitter.watch(state)
+        rigid = RigidTerms(state)
         held_out = 0.0 if state.is_predicted else check.held_out
         if held_out is None:
             held_out = HELD_OUT if any(fitter.tunes_by_runs for fitter in fitters) else 0.0
         state.sample(held_out if check.steps else 0.0, check.held_out is not None, self._seed)
+        return rigid.widen()
 
     def _reach(self, sites: System) -> float:
         longest = max(fitter.reach(sites) or 0.0 for fitter in self._fitters) or 2.5 * sites.spacing
@@ -140,6 +145,7 @@ class Pipeline:
         temperatures = [state.temperature for state in states]
         model.units, model.temperature = first.sites.units.name, (min(temperatures) + max(temperatures)) / 2
         model.mapping, model.states = first.mapping.settings(), [state.point() for state in states]
+        model.site_names = names_by_type(first.mapping, first.first_frame())
         for fitter in self._fitters:
             better = fitter.fit(model, states, runner)
             if saved is None or better is not model:

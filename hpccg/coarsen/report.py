@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hpccg.coarsen.page import page
+from hpccg.coarsen.sites import mapping_account
 from hpccg.coarsen.verdict import Outcome
 from hpccg.coarsen.words import headline
 from hpccg.fit.fitter import Fitter
@@ -69,6 +70,7 @@ class Report:
         self.model, self.outcomes, self.units = model, outcomes, units_named(model.units)
         self._targets, self._runner, self._first = targets, runner, outcomes[0]
         self._accounts = [fitter.account(self._first.state.judged, self._first.stretch) for fitter in fitters]
+        self._accounts.insert(0, mapping_account(self._first.state))
         self._early_warnings = list(warnings)
         if not self._first.state.sites.has_masses():
             self._early_warnings.append(

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from hpccg.errors import InputError, whole
 from hpccg.mapping.centres import CentreMapping
-from hpccg.mapping.graph import MoleculeGraph
-from hpccg.mapping.layout import Layout, Site
-from hpccg.mapping.partition import partition
+from hpccg.mapping.dividing.graph import Chemistry, MoleculeGraph, Species
+from hpccg.mapping.dividing.layout import Layout, Site
+from hpccg.mapping.dividing.partition import partition
 from hpccg.mapping.table import MoleculeTable, molecules_in
 from hpccg.parallel.comm import Columns
 from hpccg.system.system import System
@@ -19,13 +19,12 @@ from hpccg.system.system import System
 Listing = tuple[tuple[str, tuple[int | str, ...]], ...]  # the name and the atoms of each site of a molecule
 
 
-class _Chemistry(NamedTuple):
+class _SiteKind(NamedTuple):
     """Sites that agree in all this share a type. Only a whole molecule has a `species`: its name, mass and charge."""
 
     outer_bonds: int
-    atoms: tuple[str, ...]
-    inner_bonds: tuple[tuple[str, ...], ...]
-    species: tuple[str, str, float, float] | tuple[()]
+    inside: Chemistry
+    species: Species | tuple[()]
 
 
 class AutoMapping(CentreMapping):
@@ -57,7 +56,7 @@ class AutoMapping(CentreMapping):
         comm = system.comm
         with comm.together():
             groups = [self._groups(graph, system.units.name != "lj") for graph in table.graphs]
-        kinds = [[_chemistry(graph, atoms) for atoms in own] for graph, own in zip(table.graphs, groups, strict=True)]
+        kinds = [[_kind_of(graph, atoms) for atoms in own] for graph, own in zip(table.graphs, groups, strict=True)]
         distinct = sorted(comm.merge({kind for own in kinds for kind in own}, set.union))
         names = {kind: _letter(k) for k, kind in enumerate(distinct)}
         layouts = [
@@ -100,17 +99,9 @@ class AutoMapping(CentreMapping):
         return super().settings() | {"size": self._size} | self._term_settings()
 
 
-def _chemistry(graph: MoleculeGraph, atoms: list[int]) -> _Chemistry:
-    inner = graph.inner_bonds(atoms)
-    outer = sum(len(graph.neighbours[atom]) for atom in atoms) - 2 * len(inner)
-    mass, charge = (sum(values[atom] for atom in atoms) for values in (graph.masses, graph.charges))
-    ion = graph.atom_names[0] if graph.size == 1 else ""
-    return _Chemistry(
-        outer,
-        tuple(sorted(graph.types[atom] for atom in atoms)),
-        tuple(sorted(tuple(sorted(graph.types[atom] for atom in bond)) for bond in inner)),
-        () if outer else (graph.name, ion, float(f"{mass:.5g}"), round(charge, 3)),
-    )
+def _kind_of(graph: MoleculeGraph, atoms: list[int]) -> _SiteKind:
+    outer = sum(len(graph.neighbours[atom]) for atom in atoms) - 2 * len(graph.inner_bonds(atoms))
+    return _SiteKind(outer, graph.chemistry(atoms), () if outer else graph.species)
 
 
 def _letter(index: int) -> str:

@@ -25,6 +25,7 @@ class Mapping:
 
     kind: ClassVar[str] = ""
     follows_every: int | None = None  # for sites with a path of their own: the steps between the frames that they need
+    is_shown = False  # whether the table of its sites has been printed
     _is_release_1 = False
 
     def __init__(self, *, types: Sequence[str] | None = None) -> None:

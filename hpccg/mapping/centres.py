@@ -1,17 +1,14 @@
 """Sites at the weighted centres of groups of atoms."""
 
-import collections.abc
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hpccg.errors import InputError, not_negative, suggest
+from hpccg.errors import InputError
 from hpccg.mapping.base import Mapping
 from hpccg.mapping.contents import Contents, contents_of
-from hpccg.mapping.graph import MoleculeGraph
-from hpccg.mapping.layout import Layout, name_types
+from hpccg.mapping.dividing.layout import Layout, name_types
 from hpccg.mapping.membership import Membership
 from hpccg.mapping.table import MoleculeTable, atoms_of
 from hpccg.mapping.terms import join_sites, set_listed_terms
@@ -19,42 +16,6 @@ from hpccg.parallel.comm import Columns
 from hpccg.parallel.messages import log
 from hpccg.parallel.tables import take
 from hpccg.system.system import System
-
-Weights = Sequence[float] | collections.abc.Mapping[str, float] | None
-
-
-class AtomWeights:
-    """A list for the atoms of a site, a table by type, or None for the masses."""
-
-    def __init__(self, weights: Weights) -> None:
-        self.values: list[float] | dict[str, float] | None = None
-        if isinstance(weights, collections.abc.Mapping):
-            self.values = {str(name): not_negative(f"weights.{name}", weight) for name, weight in weights.items()}
-        elif weights is not None:
-            self.values = [not_negative("weights", weight) for weight in weights]
-
-    @property
-    def is_list(self) -> bool:
-        return isinstance(self.values, list)
-
-    def require_types(self, types: Sequence[str]) -> None:
-        for name in self.values if isinstance(self.values, dict) else ():
-            if name not in types:
-                raise InputError(
-                    f"mapping: weights names the type {name!r}, which the system lacks. {suggest(name, types)}"
-                )
-
-    def of(self, graph: MoleculeGraph, atoms: Sequence[int]) -> list[float] | None:
-        if isinstance(self.values, dict):
-            for name in sorted({graph.types[atom] for atom in atoms} - self.values.keys()):
-                raise InputError(f"mapping: weights has no entry for type {name}. Add one.")
-            return [self.values[graph.types[atom]] for atom in atoms]
-        if self.values is not None and len(self.values) != len(atoms):
-            raise InputError(
-                f"mapping: weights lists {len(self.values)} numbers, but a site of {graph.title} has {len(atoms)} "
-                "atoms. List one for each atom of a site, or give a table by type."
-            )
-        return self.values
 
 
 class CentreMapping(Mapping):
@@ -70,6 +31,9 @@ class CentreMapping(Mapping):
     def _layouts(self, system: System, table: MoleculeTable) -> list[Layout]:
         """One for each of the table's graphs. Collective."""
         raise NotImplementedError
+
+    def _require_sound(self, contents: Contents) -> None:
+        """Raise if the sites cannot be what was meant."""
 
     def _plan(self, system: System) -> None:
         comm = system.comm
@@ -93,6 +57,7 @@ class CentreMapping(Mapping):
             pairs = members.bonded_sites(system.terms("bonds")[:, 1:])
             join_sites(self._sites, pairs, self._angles, self._dihedrals)
         self._contents = contents_of(comm, table, layouts, site_types)
+        self._require_sound(self._contents)
         for warning in self._contents.warnings():
             log.warning("mapping: %s", warning)
 

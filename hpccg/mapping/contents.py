@@ -7,14 +7,14 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from hpccg.mapping.graph import MoleculeGraph
-from hpccg.mapping.layout import Layout, Likeness
+from hpccg.mapping.dividing.graph import MoleculeGraph, first_few
+from hpccg.mapping.dividing.layout import Layout, Likeness
 from hpccg.mapping.table import MoleculeTable
 from hpccg.parallel.comm import Comm
 
 K = TypeVar("K")
 V = TypeVar("V")
-MOST_MAKEUPS, MOST_EXAMPLES, MOST_NAMED = 4, 12, 6
+MOST_MAKEUPS, MOST_EXAMPLES = 4, 12
 
 
 class Makeup(NamedTuple):
@@ -63,8 +63,7 @@ class Contents:
         ]
         if self.unlisted:
             parts = [f"{count} of molecule {name}" for name, count in self.unlisted.items()]
-            shown = ", ".join(parts[:MOST_NAMED]) + (", ..." if len(parts) > MOST_NAMED else "")
-            found.append(f"{sum(self.unlisted.values())} atoms are in no site, and are left out: {shown}.")
+            found.append(f"{sum(self.unlisted.values())} atoms are in no site, and are left out: {first_few(parts)}.")
         return found
 
 

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from hpccg.errors import InputError
-from hpccg.mapping.centres import CentreMapping, Weights
-from hpccg.mapping.contents import in_words
-from hpccg.mapping.graph import MoleculeGraph, is_connected
-from hpccg.mapping.layout import Layout
-from hpccg.mapping.listed import Selector, highest_number, require_found, spelling
-from hpccg.mapping.rules import Rule, read_rule
+from hpccg.mapping.centres import CentreMapping
+from hpccg.mapping.contents import Contents, in_words
+from hpccg.mapping.dividing.cutting import has_connected_blocks
+from hpccg.mapping.dividing.graph import MoleculeGraph, is_connected
+from hpccg.mapping.dividing.layout import Layout
+from hpccg.mapping.dividing.listed import Selector, highest_number, require_found, spelling
+from hpccg.mapping.dividing.rules import Numbering, Rule, read_rule
+from hpccg.mapping.dividing.weights import Weights
 from hpccg.mapping.table import MoleculeTable, bonded_molecules, molecules_in
 from hpccg.parallel.comm import Columns
 from hpccg.parallel.messages import log
@@ -72,9 +74,9 @@ class GroupMapping(CentreMapping):
         comm, usual = system.comm, self._usual
         rules = [*self._by_molecule.values(), *filter(None, [usual])]
         follows_bonds = any(rule.size or rule.repeat for rule in rules) and not self._is_release_1
-        if usual and not self._by_molecule and not comm.any(atoms["molecule"].any()):
-            if not (follows_bonds and system.count_terms("bonds")):
-                return _consecutive_molecules(system, atoms, usual.size or usual.repeat or highest_number(usual.sites))
+        has_molecules = comm.any(atoms["molecule"].any()) or (follows_bonds and system.count_terms("bonds"))
+        if usual and not self._by_molecule and not has_molecules:
+            return _consecutive_molecules(system, atoms, usual.size or usual.repeat or highest_number(usual.sites))
         table = molecules_in(system, atoms)
         if follows_bonds and table.is_crossed and comm.any(any(map(_is_in_pieces, table.graphs))):
             log.info(
@@ -95,6 +97,7 @@ class GroupMapping(CentreMapping):
         if self._usual:
             self._usual.weights.require_types(system.types)
         selector = Selector(system.types)
+        self._numbering = self._numbering_of(system, table)
         with comm.together():
             layouts = [self._layout(graph, number, selector) for graph, number in kinds]
         if self._usual:
@@ -102,6 +105,16 @@ class GroupMapping(CentreMapping):
             found = comm.merge(selector.found, set.union) | set(system.types)
             require_found(self._usual.listed, found, "the system", names)
         return layouts
+
+    def _numbering_of(self, system: System, table: MoleculeTable) -> Numbering:
+        """Tidy, if each kind of molecule is numbered in one way, in which `size` consecutive atoms are connected."""
+        if self._is_release_1:
+            return Numbering.RELEASE_1
+        size = self._usual.size if self._usual else None
+        if not size or system.comm.any(not all(has_connected_blocks(graph, size) for graph in table.graphs)):
+            return Numbering.ANY
+        numbered = system.comm.merge({(graph.shape, graph.types) for graph in table.graphs}, set.union)
+        return Numbering.TIDY if len(numbered) == len({shape for shape, _ in numbered}) else Numbering.ANY
 
     def _layout(self, graph: MoleculeGraph, number: str, usual_selector: Selector) -> Layout:
         if graph.name != number and {graph.name, number} <= self._by_molecule.keys():
@@ -112,17 +125,12 @@ class GroupMapping(CentreMapping):
             names = [*map(graph.label, range(graph.size)), *graph.residue_names]
             require_found(rule.listed, selector.found, graph.title, names)
             return Layout(sites)
-        return Layout(self._usual.divide(graph, usual_selector, self._is_release_1) if self._usual else [])
+        return Layout(self._usual.divide(graph, usual_selector, self._numbering) if self._usual else [])
 
-    def _plan(self, system: System) -> None:
-        super()._plan(system)
-        if self._usual and not self._is_release_1:
-            self._refuse_strangers(self._usual)
-
-    def _refuse_strangers(self, usual: Rule) -> None:
+    def _require_sound(self, contents: Contents) -> None:
         """Numbers that were meant for one kind of molecule also pick atoms from every other."""
-        for site in usual.listed:
-            makeups = list(self._contents.makeups.get(site.name, {}).values())
+        for site in self._usual.listed if self._usual and not self._is_release_1 else ():
+            makeups = list(contents.makeups.get(site.name, {}).values())
             if highest_number([site]) and len({makeup.molecule for makeup in makeups}) > 1:
                 raise InputError(
                     f"mapping: the site {site.name} takes different atoms from different molecules: "

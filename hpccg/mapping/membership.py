@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.errors import InputError
-from hpccg.mapping.layout import Layout
+from hpccg.mapping.dividing.layout import Layout
 from hpccg.mapping.table import MoleculeTable
 from hpccg.parallel.comm import Columns
 from hpccg.parallel.tables import Directory, concatenate, places_in_runs, run_starts, smallest, take
@@ -80,8 +80,8 @@ class Membership:
         if kind is not None:
             name = system.types[kind]
             raise InputError(
-                f"type {name} has no mass. Give one, as in `masses = {{ {name} = 12.011 }}` under [system]. If it is a "
-                "virtual site, give the mapping `weights`, with 0 for it."
+                f"type {name} has no mass. Give one, as in `masses = {{ {name} = 12.011 }}` under [system]. A virtual "
+                "site has the mass 0."
             )
         weights = np.where(is_default, atoms["mass"] / self._copies, given)
         totals = self._by_site(weights)

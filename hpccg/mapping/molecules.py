@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from hpccg.errors import InputError, positive, whole
-from hpccg.mapping.centres import AtomWeights, CentreMapping, Weights
-from hpccg.mapping.graph import MoleculeGraph
-from hpccg.mapping.layout import Layout, Site, molecule_likeness, part_likeness
+from hpccg.mapping.centres import CentreMapping
+from hpccg.mapping.dividing.graph import MoleculeGraph
+from hpccg.mapping.dividing.layout import Layout, Site, molecule_likeness, part_likeness
+from hpccg.mapping.dividing.weights import AtomWeights, Weights
 from hpccg.mapping.symmetry import find_axes
 from hpccg.mapping.table import MoleculeTable, molecules_in
 from hpccg.mapping.terms import join_sites

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from hpccg.mapping.base import Mapping
 from hpccg.mapping.contents import in_words
+from hpccg.mapping.names import SiteNames, names_by_type
 from hpccg.system.system import System
 
 SAME_MASS, SAME_CHARGE = 1e-4, 1e-3  # a share of the mass, and a charge
@@ -54,12 +55,13 @@ class Summary:
         return "\n".join([f"The mapping makes {sites} sites of {self.particles} particles:", *lines])
 
     def warnings(self) -> list[str]:
-        """A model has one mass for each type."""
+        """Sites of one type that differ in mass or charge are likely to be different species."""
         return [
-            f"the sites of type {each.name} differ in mass, from {_span(each.mass)}, but share one set of forces. If "
-            "they are different species, give each a type of its own."
+            f"the sites of type {each.name} differ in {word}, from {_span(values)}, but share one set of forces. If "
+            "they are different species, give each a type of its own under `coarsen.mapping.molecules`."
             for each in self.site_types
-            if len(each.mass) > 1
+            for word, values in (("mass", each.mass), ("charge", each.charge))
+            if len(values) > 1
         ]
 
 
@@ -86,13 +88,14 @@ def summarise(mapping: Mapping, frame: System) -> Summary:
     comm, sites = frame.comm, mapping.outline(frame)
     makeups, masses, charges = mapping.contents().makeups, _extremes(sites, "mass"), _extremes(sites, "charge")
     charges = charges.round(5) + 0.0  # a topology has them in single precision
+    names = {} if makeups else names_by_type(mapping, frame)
     site_types = [
         SiteType(
             name,
             count,
             _values(*mass, SAME_MASS * mass[1]),
             _values(*charge, SAME_CHARGE),
-            "; or ".join(map(in_words, makeups.get(name, {}).values())),
+            "; or ".join(map(in_words, makeups.get(name, {}).values())) or names.get(name, SiteNames()).in_words(),
         )
         for name, count, mass, charge in zip(
             sites.types, sites.type_counts().tolist(), masses.tolist(), charges.tolist(), strict=True

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.errors import InputError
-from hpccg.mapping.graph import Bond, MoleculeGraph
-from hpccg.mapping.layout import molecule_likeness, name_types
+from hpccg.mapping.dividing.graph import Bond, MoleculeGraph
+from hpccg.mapping.dividing.layout import molecule_likeness, name_types
 from hpccg.parallel.comm import Columns
-from hpccg.parallel.tables import Directory, deliver, run_starts, sort_rows, take
+from hpccg.parallel.tables import Directory, run_starts, sort_rows, take
 from hpccg.system.bond_graph import distinct_bonds, molecule_labels
 from hpccg.system.system import NAME_COLUMNS, System
 
@@ -27,16 +27,13 @@ def atoms_of(system: System) -> Columns:
 
 
 def _massless(system: System) -> NDArray:
-    """A mass of 0 also stands for one that was not given. It is meant only in a topology, or for a virtual site."""
+    """A mass of 0 also stands for one that is not known. It is meant if the user or a full topology gives it."""
     particles = system.particles
-    is_zero = particles["mass"] == 0 if "mass" in particles else np.zeros(particles.count, bool)
-    if not system.comm.any(is_zero.any()) or {"molecule_name", "charge"} <= particles.keys():
-        return is_zero
-    if not system.count_terms("bonds"):
+    if "mass" not in particles:
         return np.zeros(particles.count, bool)
-    ends = system.terms("bonds")[:, 1:].reshape(-1, 1)
-    is_bonded = (deliver(system.comm, particles["id"], ends[:, 0], ends)[0] >= 0).any(axis=(1, 2))
-    return is_zero & ~is_bonded
+    is_topology = {"molecule_name", "charge"} <= particles.keys()
+    is_meant = np.array([is_topology or name in system.massless for name in system.types], bool)
+    return (particles["mass"] == 0) & is_meant[particles["type"]]
 
 
 def bonded_labels(system: System, atoms: Columns) -> NDArray:

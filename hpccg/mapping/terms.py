@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from hpccg.mapping.layout import Layout
+from hpccg.mapping.dividing.layout import Layout
 from hpccg.mapping.membership import Membership
 from hpccg.mapping.table import MoleculeTable
 from hpccg.system.bond_graph import distinct_bonds, implied_terms, set_terms_by_sequence

@@ -14,6 +14,7 @@ from hpccg.io.files import toml_text
 from hpccg.io.formats.lammps_data import write_data
 from hpccg.io.formats.reading import read
 from hpccg.io.section import Section, read_case
+from hpccg.mapping.names import SiteNames
 from hpccg.model.files import ModelReader, ModelWriter, Names, write_files
 from hpccg.model.force_tables import has_table
 from hpccg.model.known import KnownTerm
@@ -101,6 +102,7 @@ def model_texts(model: Model, seed: int) -> dict[str, str]:
         "types": type_names(model, sites),
         "sites": sites and _system_table(sites),
         "mapping": model.mapping,
+        "site_names": {name: asdict(each) for name, each in model.site_names.items()} or None,
         "state": [asdict(state) for state in model.states],
         "term": [{"kind": term.kind} | term.save(writer) for term in model.parts],
     }
@@ -157,7 +159,7 @@ def load_model(folder: Path, comm: Comm, inputs: list[Path]) -> Model:
         return model_of_version_1(top, reader, _read_sites(top.section("system"), reader, {}))
     if top.get("format_version", int) > FORMAT_VERSION:
         raise top.error("this model was written by a newer hpccg. Upgrade to read it.", "format_version")
-    top.allow(*KEYS, "term")
+    top.allow(*KEYS, "site_names", "term")
     types = top.get("types", dict[str, list[str]])
     reader.types = top.section("types").get("atoms", list[str])
     model = Model(explained=top.get("explained", float, 1.0), warnings=top.get("warnings", list[str], []))
@@ -174,6 +176,8 @@ def load_model(folder: Path, comm: Comm, inputs: list[Path]) -> Model:
         for key in top.values.keys() & {"temperature", "dt"}:
             setattr(model, key, positive(key, top.get(key, float)))
     model.units, model.mapping = reader.units, top.get("mapping", dict[str, Any], {})
+    named = top.section("site_names")
+    model.site_names = {name: named.section(name).build(SiteNames) for name in named.values}
     model.states = [table.build(StatePoint) for table in top.sections("state")]
     model.sites = _read_sites(top.section("sites"), reader, types) if "sites" in top.values else None
     return model

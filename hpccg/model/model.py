@@ -12,6 +12,7 @@ from hpccg.forces.base import Force, fingerprint
 from hpccg.forces.density import LocalDensity
 from hpccg.io.checkpoint.checkpoint import Checkpoint
 from hpccg.io.files import PathLike
+from hpccg.mapping.names import SiteNames
 from hpccg.model.density import DensityTerm
 from hpccg.model.entropy import EntropyTerm
 from hpccg.model.friction import PairFrictionTerm
@@ -76,6 +77,7 @@ class Model:
         units, temperature, dt: those that it runs with.
         sites: a frame of its sites, which also gives their types, masses, charges and molecules.
         mapping: the settings of the mapping that made the sites.
+        site_names: by type of site, the names of the atoms, residues and molecules that it stands for.
         states: the state points that it was fitted at.
     """
 
@@ -119,6 +121,7 @@ class Model:
         self.dt: float | None = None
         self.sites: System | None = None
         self.mapping: dict[str, Any] = {}
+        self.site_names: dict[str, SiteNames] = {}
         self.states: list[StatePoint] = []
 
     @property

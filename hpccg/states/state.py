@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping as Table
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from hpccg.dynamics.path_integral import PathIntegral
 from hpccg.errors import InputError, positive
 from hpccg.io.checkpoint.checkpoint import Checkpoint
 from hpccg.mapping.base import Mapping
+from hpccg.mapping.rigid import Parted
 from hpccg.model.model import StatePoint
 from hpccg.observe.base import Observer
 from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
+from hpccg.states.constraints import introduce, parted_constraints
 from hpccg.states.planning import RunPlan, plan_run
 from hpccg.states.sampling import interval_for
 from hpccg.stream import first_format, remembered
@@ -96,6 +99,7 @@ class State:
         self.is_sampled, self.keeps_charges = True, False
         self.run_plan: RunPlan | None = None
         self._fitting: list[_Fitting] = []
+        introduce(mapping, source)
 
     @property
     def temperature(self) -> float:
@@ -105,6 +109,10 @@ class State:
                 "it from. Add it."
             )
         return self._temperature
+
+    @property
+    def knows_temperature(self) -> bool:
+        return self._temperature is not None
 
     @property
     def is_live(self) -> bool:
@@ -126,6 +134,11 @@ class State:
         self.source.system.forces = self.source.forces
         return self.source.system
 
+    @cached_property
+    def parted(self) -> Parted:
+        """The constraints that do not lie within one site."""
+        return parted_constraints(self.source, self.mapping, self.first_frame())
+
     def has_column(self, name: str) -> bool:
         """Whether its frames have such a column, as a file may write forces in only some of them."""
         if isinstance(self.source, Simulation):
@@ -144,7 +157,7 @@ class State:
         if (
             self._temperature is None
             and not self.is_live
-            and not ("velocity" in frame.particles and _has_masses(frame))
+            and not ("velocity" in frame.particles and (_has_masses(frame) or _has_masses(sites)))
         ):
             self.temperature  # noqa: B018  It raises now what it would after the frames were read.
         return sites

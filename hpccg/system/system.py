@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hpccg.compiled.random import normals, stream_key
-from hpccg.errors import InputError, not_negative, positive, suggest
+from hpccg.errors import InputError, not_negative, suggest
 from hpccg.parallel.comm import Columns, Comm
 from hpccg.parallel.launch import as_comm
 from hpccg.parallel.tables import Directory, concatenate, smallest, take
@@ -68,6 +68,7 @@ class System:
         self.sized_for: list[float] | None = None  # the box lengths that a mesh is chosen for, while the box breathes
         self.freedoms: NDArray | None = None  # by type, if a simulation has frozen or constrained some
         self.names: dict[str, list[str]] = {}
+        self.massless: set[str] = set()  # the types that were given a mass of 0, which elsewhere means unknown
         self.term_types: dict[str, list[str]] = {}  # the type names of "bonds", "angles", ...
         self.coefficients: dict[str, dict[str, Any]] = {}  # a data file's Coeffs sections: style and rows of text
         self.special = {"lj": [0.0, 0.0, 0.0], "coulomb": [0.0, 0.0, 0.0]}
@@ -164,7 +165,7 @@ class System:
         """A system like this one with other particles. Collective."""
         other = System(self.comm, self.box, self.units, self.types, columns)
         other.step, other.time, other.is_live, other.hbar = self.step, self.time, self.is_live, self.hbar
-        other.run = self.unmapped.run
+        other.run, other.massless = self.unmapped.run, set(self.massless)
         other.images_known &= self.images_known
         other.names = {column: list(names) for column, names in self.names.items() if column in columns}
         other.term_types = {kind: list(names) for kind, names in self.term_types.items() if kind in columns}
@@ -200,15 +201,17 @@ class System:
         return self.comm.sum(np.bincount(self.particles["type"], minlength=len(self.types)))
 
     def set_masses(self, masses: Mapping[str, float]) -> None:
-        """Give these types their masses. Collective."""
+        """Give these types their masses. One of 0 marks a virtual site, which can be mapped but not run. Collective."""
         if "mass" not in self.particles:
             self.particles["mass"] = np.full(self.particles.count, 1.0 if self.units.name == "lj" else 0.0)
         for name, mass in masses.items():
             if str(name) not in self.types:
                 raise InputError(f"masses: the system has no type {name!r}. {suggest(name, self.types)}")
-            self.particles["mass"][self.particles["type"] == self.types.index(str(name))] = positive(
+            self.particles["mass"][self.particles["type"] == self.types.index(str(name))] = not_negative(
                 f"masses.{name}", mass
             )
+            if mass == 0:
+                self.massless.add(str(name))
 
     def has_masses(self) -> bool:
         """Collective."""

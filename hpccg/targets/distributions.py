@@ -243,7 +243,7 @@ class _BondedDistributions(Target):
 def advice_to_add(family: str, scope: Scope) -> str:
     """For sites that have no terms of this family, which is "angles" or "dihedrals"."""
     setting = f"`coarsen.mapping.{family} = true`"
-    if scope.mapping.get("kind") == "groups":
+    if scope.mapping.get("kind") in ("groups", "auto", "votca"):
         return f"The model has no term for the {family}. Set {setting}."
     return f'The model has no term for the {family}. Map with `coarsen.mapping.kind = "groups"`, and set {setting}.'
 

@@ -170,7 +170,7 @@ class RelativeEntropy(ForceFit):
         self._warnings += problem.warnings + [
             each for each in map(straight_warning, straight) if each not in model.warnings
         ]
-        steps = self.steps or int(np.clip(SITE_STEPS // states[0].sites.size, FEWEST_STEPS, MOST_STEPS))
+        steps = self.first_steps(states[0].sites)
         facts = {
             "temperatures": [state.temperature for state in states],
             "frames": [each.frames for each in references],
@@ -180,6 +180,9 @@ class RelativeEntropy(ForceFit):
         self._progress, better = search.progress, search.model()
         better.explained = model.explained if self.guide else math.nan
         return better
+
+    def first_steps(self, sites: System) -> int:
+        return self.steps or int(np.clip(SITE_STEPS // sites.size, FEWEST_STEPS, MOST_STEPS))
 
     def _why_unconverged(self) -> str:
         assert self._progress

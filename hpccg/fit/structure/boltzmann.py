@@ -151,11 +151,12 @@ class BoltzmannInversion(ForceFit):
     def _given(self, sites: System) -> dict[Key, Distribution]:
         return given_distributions(self.targets, sites, self.cutoff or 0.0, "ibi")
 
-    def potentials(self, sites: System, kt: float) -> list[Inverted]:
+    def potentials(self, sites: System, kt: float, given: Mapping[Key, Distribution] | None = None) -> list[Inverted]:
         """The potentials of mean force, from which the iterations start. Collective."""
         self.histograms(sites)
         assert self._histograms and self.cutoff and self.spacing
         targets = (self._histograms.found(sites.box.dimensions) if self.sums else {}) | self._given(sites)
+        targets |= given or {}
         members = dict(zip(sites.types, sites.type_counts(), strict=True))
         wanted: list[Key] = [
             ("pairs", (a, b))

@@ -64,7 +64,7 @@ class Inversion:
     ) -> None:
         self._fit, self._state, self._sites, self._pressure = fit, state, state.sites, pressure
         self._densities, self._kt = state.sites.type_counts() / state.sites.box.volume, state.scope.kt
-        self._potentials = fit.potentials(state.sites, self._kt)
+        self._potentials = fit.potentials(state.sites, self._kt, state.scope.given)
         self._is_guarded = not state.is_from_release_1
         self._straight = straight_dihedrals(state.sites) if self._is_guarded else []
         for name in self._straight:

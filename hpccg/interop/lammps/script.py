@@ -148,6 +148,12 @@ def omissions(model: Model, sites: System, others: list[Force]) -> list[str]:
     return found
 
 
+def _site_comments(model: Model, types: Names) -> list[str]:
+    """What each atom type stands for. A line break in a name would end the comment, and a last & would prolong it."""
+    named = {types.number[name]: each.in_words() for name, each in model.site_names.items() if name in types.number}
+    return [f"# Atom type {number}: {' '.join(words.split())}." for number, words in named.items()]
+
+
 def lammps_files(
     model: Model, sites: System, names: dict[str, Names], others: list[Force], seed: int, steps: int, prefix: str
 ) -> dict[str, str]:
@@ -157,6 +163,7 @@ def lammps_files(
     lines = [
         "# A coarse-grained model. Run it in this folder: lmp -in in.lammps",
         *(f"# LEFT OUT: {what}." for what in omissions(model, sites, others)),
+        *_site_comments(model, names["atoms"]),
     ]
     lines += [f"units {sites.units.name}", f"dimension {sites.box.dimensions}", f"atom_style {atom_style(sites)}"]
     if sites.term_types:

@@ -11,9 +11,9 @@ from hpccg.errors import InputError
 from hpccg.interop.votca.molecule import Bead, VotcaMolecule, read_molecule
 from hpccg.io.files import PathLike
 from hpccg.mapping.centres import CentreMapping
-from hpccg.mapping.graph import MoleculeGraph, neighbours_of
-from hpccg.mapping.layout import Layout, Site, SiteTerm
-from hpccg.mapping.listed import spelling
+from hpccg.mapping.dividing.graph import MoleculeGraph, neighbours_of
+from hpccg.mapping.dividing.layout import Layout, Site, SiteTerm
+from hpccg.mapping.dividing.listed import spelling
 from hpccg.mapping.table import MoleculeTable, molecules_in
 from hpccg.parallel.comm import Columns
 from hpccg.parallel.launch import as_comm

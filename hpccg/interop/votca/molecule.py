@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from hpccg.interop.votca.elements import Element, read_xml
-from hpccg.mapping.layout import SiteTerm, type_name
-from hpccg.mapping.listed import spelling
+from hpccg.mapping.dividing.layout import SiteTerm, type_name
+from hpccg.mapping.dividing.listed import spelling
 from hpccg.system.topology import ATOMS_IN_TERM
 
 

@@ -1,7 +1,7 @@
 """Cut a molecule along its bonds into groups of a given number of atoms."""
 
 from hpccg.errors import InputError
-from hpccg.mapping.graph import MoleculeGraph, Neighbours, breadth_first, is_connected, pieces_of, tree_centres
+from hpccg.mapping.dividing.graph import MoleculeGraph, Neighbours, breadth_first, is_connected, pieces_of, tree_centres
 
 
 def consecutive(graph: MoleculeGraph, size: int) -> list[list[int]]:
@@ -11,6 +11,13 @@ def consecutive(graph: MoleculeGraph, size: int) -> list[list[int]]:
             "cut it along. Give a `system.file` that lists the bonds, or choose the atoms with `types`."
         )
     return [list(range(start, start + size)) for start in range(0, graph.size, size)]
+
+
+def has_connected_blocks(graph: MoleculeGraph, size: int) -> bool:
+    """Whether consecutive atoms make groups that are connected, as far as the bonds are known."""
+    if graph.size % size:
+        return False
+    return not graph.bonds or all(is_connected(block, graph.neighbours) for block in consecutive(graph, size))
 
 
 def cut(graph: MoleculeGraph, size: int) -> list[list[int]]:
@@ -23,10 +30,6 @@ def cut(graph: MoleculeGraph, size: int) -> list[list[int]]:
         return [list(range(graph.size))]
     if not graph.bonds:
         return consecutive(graph, size)
-    if graph.size % size == 0:
-        blocks = consecutive(graph, size)
-        if all(is_connected(block, graph.neighbours) for block in blocks):
-            return blocks
     return [group for piece in pieces_of(graph.neighbours) for group in _cut_piece(graph, piece, size)]
 
 

@@ -3,16 +3,25 @@
 import collections.abc
 from collections.abc import Sequence
 from dataclasses import replace
+from enum import Enum, auto
 from typing import Any
 
 from hpccg.errors import InputError, one_of, suggest, whole
-from hpccg.mapping.centres import AtomWeights, Weights
-from hpccg.mapping.cutting import consecutive, cut
-from hpccg.mapping.graph import MoleculeGraph
-from hpccg.mapping.layout import Likeness, Site, molecule_likeness, part_likeness, type_name
-from hpccg.mapping.listed import Selector, Table, highest_number, read_sites
+from hpccg.mapping.dividing.cutting import consecutive, cut
+from hpccg.mapping.dividing.graph import MoleculeGraph
+from hpccg.mapping.dividing.layout import Likeness, Site, molecule_likeness, part_likeness, type_name
+from hpccg.mapping.dividing.listed import Selector, Table, highest_number, read_sites
+from hpccg.mapping.dividing.weights import AtomWeights, Weights
 
 RULE_KEYS = ("kind", "size", "weights", "sites", "repeat", "first", "last", "ends")
+
+
+class Numbering(Enum):
+    """How far the order of a system's ids may decide the groups of one size, and their types."""
+
+    ANY = auto()  # not at all
+    TIDY = auto()  # consecutive atoms make a group, which is known by the sequence of their types
+    RELEASE_1 = auto()  # likewise, even if they are not connected, or are a whole molecule
 
 
 class Rule:
@@ -66,24 +75,24 @@ class Rule:
             "ends": self._has_ends or None,
         }
 
-    def divide(self, graph: MoleculeGraph, selector: Selector, by_id: bool = False) -> list[Site]:
-        """With `by_id`, groups of one size are consecutive atoms, and are known by their types alone."""
+    def divide(self, graph: MoleculeGraph, selector: Selector, numbering: Numbering = Numbering.ANY) -> list[Site]:
         atoms = range(graph.size)
         if self._name:
             return [Site(self._name, atoms, self.weights.of(graph, atoms))]
         if self.size:
-            groups = consecutive(graph, self.size) if by_id else cut(graph, self.size)
-            sites = [self._cut_site(graph, group, by_id) for group in groups]
+            groups = cut(graph, self.size) if numbering is Numbering.ANY else consecutive(graph, self.size)
+            sites = [self._cut_site(graph, group, numbering) for group in groups]
         elif self.repeat:
             sites = self._repeated(graph, selector, self.repeat)
         else:
             sites = selector.sites(self.sites, graph, atoms)
         return _with_ends(graph, sites) if self._has_ends else sites
 
-    def _cut_site(self, graph: MoleculeGraph, atoms: list[int], by_id: bool) -> Site:
-        kind = part_likeness(graph, atoms)
-        if len(atoms) == graph.size and not by_id:
+    def _cut_site(self, graph: MoleculeGraph, atoms: list[int], numbering: Numbering) -> Site:
+        if len(atoms) == graph.size and numbering is not Numbering.RELEASE_1:
             kind = molecule_likeness(graph, by_sequence=self.weights.is_list)
+        else:
+            kind = part_likeness(graph, atoms, by_sequence=self.weights.is_list or numbering is not Numbering.ANY)
         if self.weights.is_list and atoms != sorted(atoms) and not graph.backbone:
             raise InputError(
                 f"mapping: the atoms of a site of {graph.title} have no order for a list of weights to follow. Give "

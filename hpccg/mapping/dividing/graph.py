@@ -1,5 +1,6 @@
 """One molecule as a graph of named atoms. Nothing here knows of MPI."""
 
+import math
 import zlib
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
@@ -9,7 +10,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+MOST_WORDS = 12  # in a list that people read
+
 Bond = tuple[int, int]
+Chemistry = tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]
+Species = tuple[str, str, float, float]
 Neighbours = Sequence[Sequence[int]]
 
 
@@ -44,6 +49,12 @@ class MoleculeGraph:
     def title(self) -> str:
         """What a message calls it."""
         return f"the molecule {self.name} that begins with atom {self.first_id}".replace("  ", " ")
+
+    @property
+    def species(self) -> Species:
+        """What tells it from molecules of the same shape: its name, an ion's atom name, its mass and its charge."""
+        ion = self.atom_names[0] if self.size == 1 else ""
+        return self.name, ion, float(f"{math.fsum(self.masses):.5g}"), round(math.fsum(self.charges), 3)
 
     def label(self, atom: int) -> str:
         return self.atom_names[atom] or self.types[atom]
@@ -103,10 +114,20 @@ class MoleculeGraph:
         inside = set(atoms)
         return [(one, other) for one in inside for other in self.neighbours[one] if one < other and other in inside]
 
+    def chemistry(self, atoms: Sequence[int]) -> Chemistry:
+        """The types of these atoms, and of the ends of the bonds between them, in an order that no id decides."""
+        bonds = (tuple(sorted(self.types[atom] for atom in bond)) for bond in self.inner_bonds(atoms))
+        return tuple(sorted(self.types[atom] for atom in atoms)), tuple(sorted(bonds))
+
     def formula(self, atoms: Iterable[int]) -> str:
-        """The atoms in words, as in "2 C, 4 H"."""
+        """The atoms in words, as in "2 x C, 4 x H"."""
         counts = Counter(map(self.label, atoms))
-        return ", ".join(name if count == 1 else f"{count} x {name}" for name, count in counts.items())
+        return first_few([name if count == 1 else f"{count} x {name}" for name, count in counts.items()])
+
+
+def first_few(words: Sequence[str]) -> str:
+    more = f" and {len(words) - MOST_WORDS} more" if len(words) > MOST_WORDS else ""
+    return ", ".join(words[:MOST_WORDS]) + more
 
 
 def neighbours_of(count: int, bonds: Iterable[Bond]) -> list[list[int]]:

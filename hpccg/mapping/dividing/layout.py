@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hpccg.mapping.graph import MoleculeGraph
+from hpccg.mapping.dividing.graph import MoleculeGraph
 from hpccg.parallel.comm import Comm
 from hpccg.system.system import index_names
 
@@ -56,16 +56,14 @@ class Layout:
 
 
 def molecule_likeness(graph: MoleculeGraph, by_sequence: bool = False) -> Likeness:
-    """Of a whole molecule. An ion is also known by the name of its atom."""
-    name = graph.atom_names[0] if graph.size == 1 else ""
-    variant = graph.name, name, float(f"{sum(graph.masses):.5g}"), round(sum(graph.charges), 3)
-    return Likeness(graph.types, (graph.shape, graph.types) if by_sequence else graph.shape, variant)
+    """Of a whole molecule. With `by_sequence`, molecules that number their atoms differently are not alike."""
+    return Likeness(graph.types, (graph.shape, graph.types) if by_sequence else graph.shape, graph.species)
 
 
-def part_likeness(graph: MoleculeGraph, atoms: Iterable[int]) -> Likeness:
-    """Of some of its atoms, which are known by the sequence of their types."""
+def part_likeness(graph: MoleculeGraph, atoms: Sequence[int], by_sequence: bool = True) -> Likeness:
+    """Of some of its atoms, which are known by the sequence of their types, or else by their types and bonds."""
     sequence = tuple(graph.types[atom] for atom in atoms)
-    return Likeness(sequence, sequence)
+    return Likeness(sequence, sequence if by_sequence or not graph.bonds else graph.chemistry(atoms))
 
 
 def type_name(text: str) -> str:

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from hpccg.mapping.graph import (
+from hpccg.mapping.dividing.graph import (
     Bond,
     MoleculeGraph,
     Neighbours,

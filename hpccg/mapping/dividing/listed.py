@@ -8,8 +8,8 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from hpccg.errors import InputError, not_negative, suggest, whole
-from hpccg.mapping.graph import MoleculeGraph
-from hpccg.mapping.layout import Site
+from hpccg.mapping.dividing.graph import MoleculeGraph
+from hpccg.mapping.dividing.layout import Site
 
 Table = collections.abc.Mapping[str, Any]
 SITE_KEYS = ("name", "atoms", "weights", "residue")

@@ -1,20 +1,38 @@
-"""What the report says and draws of the mapping."""
+"""What a job prints of its mapping, and what its report says and draws."""
 
 import json
 import re
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from hpccg.fit.fitter import Account
+from hpccg.io.files import write_text
 from hpccg.mapping.auto import AutoMapping
 from hpccg.mapping.base import Mapping
 from hpccg.mapping.contents import Example
 from hpccg.mapping.smeared import SmearedMapping
-from hpccg.mapping.summary import summarise
+from hpccg.mapping.summary import Summary, summarise
 from hpccg.model.plots import Figure, Graph, Node, Panel
+from hpccg.parallel.messages import log
 from hpccg.states.state import State
+from hpccg.system.system import System
 
 MOST_DRAWN = 300  # atoms of a molecule
+EXPLICIT_MAPPING = "auto-mapping.toml"
+
+
+def show_mapping(mapping: Mapping, frame: System, folder: Path) -> Summary:
+    """Print the table of the types of site, and write an `auto` mapping out, unless that was done. Collective."""
+    summary = summarise(mapping, frame)
+    if mapping.is_shown:
+        return summary
+    mapping.is_shown = True
+    log.info("%s", summary.text())
+    if explicit := explicit_text(mapping):
+        frame.comm.on_root(lambda: write_text(folder / EXPLICIT_MAPPING, explicit))
+        log.info("the sites that were chosen are listed in %s", folder / EXPLICIT_MAPPING)
+    return summary
 
 
 def mapping_account(state: State) -> Account:
