@@ -96,7 +96,7 @@ class Pipeline:
         said = self._say(warnings, [])
         for state in states:
             warnings += self._measure(state)
-            said = self._say(steadiness_of(state, self._targets).warnings, said)
+            said = self._say(warnings + steadiness_of(state, self._targets).warnings, said)
         runner, fitted = Runner(self._check, self._seed), [state for state in states if not state.is_predicted]
         model = self._fit(fitted, runner)
         warnings += _slow_terms(model, fitted, self._check)

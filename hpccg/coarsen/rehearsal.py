@@ -10,7 +10,6 @@ from hpccg.fit.fitter import Fitter
 from hpccg.fit.runner import Check
 from hpccg.interop.lammps.export import lammps_export
 from hpccg.io.files import require_writable
-from hpccg.mapping.summary import Summary
 from hpccg.model.folder import model_texts
 from hpccg.model.known import RingTerm
 from hpccg.model.model import Model
@@ -25,7 +24,7 @@ def rehearse(state: State, fitters: Sequence[Fitter], check: Check, folder: Path
     """Prepare the fitters, and write the files of a blank model in memory. Returns any warnings. Collective."""
     sites = state.outline()
     summary = show_mapping(state.mapping, state.first_frame(), folder)
-    warnings = [*summary.warnings(), *biased_forces(state, fitters), *_misleading_velocities(state, summary)]
+    warnings = [*summary.warnings(), *biased_forces(state, fitters)]
     for fitter in fitters:
         fitter.prepare(state, sites)
     if check.cutoff:
@@ -45,21 +44,6 @@ def rehearse(state: State, fitters: Sequence[Fitter], check: Check, folder: Path
     lammps_export(model, model.sites, 1)
     sites.comm.on_root(lambda: require_writable(folder / "model"))
     return warnings + _loose_sites(state, sites)
-
-
-def _misleading_velocities(state: State, summary: Summary) -> list[str]:
-    """Sites that share atoms, or that constraints join, move more slowly than free ones of their masses."""
-    if not state.knows_temperature and not state.is_from_release_1 and (summary.shared or state.parted.atom):
-        cause = "share atoms" if summary.shared else "are tied by constraints"
-        raise InputError(
-            f"the sites {cause}, so their velocities do not show the temperature. Give `coarsen.temperature`."
-        )
-    if not summary.shared:
-        return []
-    return [
-        "some sites share atoms, so their velocities are correlated, and slower than those of their masses at the "
-        "temperature. The structure is not affected, but no model can match their motion at short times."
-    ]
 
 
 def _loose_sites(state: State, sites: System) -> list[str]:

@@ -195,7 +195,8 @@ class Report:
                         figure.title if outcome is self._first else f"{figure.title}, in the state {outcome.state.name}"
                     )
                     figures.append(Figure(title, figure.panels))
-        return figures + [figure for account in self._accounts for figure in account.figures]
+        of_mapping, *of_fitters = (account.figures for account in self._accounts)
+        return of_mapping + figures + [figure for each in of_fitters for figure in each]
 
 
 def write_report(folder: Path, report: Report, comm: Comm) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from hpccg.states.state import State
 from hpccg.system.system import System
 
 MOST_DRAWN = 300  # atoms of a molecule
+PANELS_IN_ROW = 3
 EXPLICIT_MAPPING = "auto-mapping.toml"
 
 
@@ -42,11 +43,15 @@ def mapping_account(state: State) -> Account:
     entries = {"site_types": site_types, "left_out": summary.left_out, "shared_atoms": summary.shared}
     rows = {f"Site type {each.name}": each.in_words() for each in summary.site_types}
     rows["Left out"] = summary.left_out_in_words()
-    examples = state.mapping.contents().examples.values()
-    return Account(entries, rows, [_figure(example, list(site_types)) for example in examples])
+    panels = [_panel(example, list(site_types)) for example in state.mapping.contents().examples.values()]
+    figures = [
+        Figure("the atoms of each molecule, coloured by site" + ", continued" * bool(k), panels[k : k + PANELS_IN_ROW])
+        for k in range(0, len(panels), PANELS_IN_ROW)
+    ]
+    return Account(entries, rows, figures)
 
 
-def _figure(example: Example, types: list[str]) -> Figure:
+def _panel(example: Example, types: list[str]) -> Panel:
     graph = example.graph
     count = min(graph.size, MOST_DRAWN)
     nodes = [Node(graph.label(atom)) for atom in range(count)]
@@ -55,9 +60,8 @@ def _figure(example: Example, types: list[str]) -> Figure:
             if atom < count:
                 nodes[atom].groups.append(site)
     drawing = Graph(nodes, graph.inner_bonds(range(count)), example.types, types)
-    part = "" if count == graph.size else f", the first {count} of {graph.size}"
-    title = f"the sites of molecule {example.name}"
-    return Figure(title, [Panel("", f"its atoms, coloured by site{part}", [], graph=drawing)])
+    part = "" if count == graph.size else f", the first {count} of its {graph.size} atoms"
+    return Panel(f"molecule {example.name}{part}", "", [], graph=drawing)
 
 
 def explicit_text(mapping: Mapping) -> str | None:

@@ -1,5 +1,6 @@
 """Sites that the program chooses from the graph of each molecule."""
 
+import operator
 import string
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -57,7 +58,7 @@ class AutoMapping(CentreMapping):
         with comm.together():
             groups = [self._groups(graph, system.units.name != "lj") for graph in table.graphs]
         kinds = [[_kind_of(graph, atoms) for atoms in own] for graph, own in zip(table.graphs, groups, strict=True)]
-        distinct = sorted(comm.merge({kind for own in kinds for kind in own}, set.union))
+        distinct = sorted(comm.merge({kind for own in kinds for kind in own}, operator.or_))
         names = {kind: _letter(k) for k, kind in enumerate(distinct)}
         layouts = [
             Layout([Site(names[kind], atoms) for kind, atoms in zip(*own, strict=True)])

@@ -57,6 +57,7 @@ class CentreMapping(Mapping):
             pairs = members.bonded_sites(system.terms("bonds")[:, 1:])
             join_sites(self._sites, pairs, self._angles, self._dihedrals)
         self._contents = contents_of(comm, table, layouts, site_types)
+        self._contents.shares_atoms = members.is_shared
         self._require_sound(self._contents)
         for warning in self._contents.warnings():
             log.warning("mapping: %s", warning)

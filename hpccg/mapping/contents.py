@@ -41,11 +41,13 @@ class Contents:
         makeups: for each type of site, the first few different groups of atoms that it stands for.
         examples: of the first few kinds of molecule.
         unlisted: by kind of molecule, the number of atoms that were to be mapped but are in no site.
+        shares_atoms: whether any atom is in several sites.
     """
 
     makeups: dict[str, dict[Hashable, Makeup]] = field(default_factory=dict)
     examples: dict[str, Example] = field(default_factory=dict)
     unlisted: Counter[str] = field(default_factory=Counter)
+    shares_atoms: bool = False
 
     def joined(self, other: "Contents") -> "Contents":
         makeups = {

@@ -56,13 +56,19 @@ class Summary:
 
     def warnings(self) -> list[str]:
         """Sites of one type that differ in mass or charge are likely to be different species."""
-        return [
+        found = [
             f"the sites of type {each.name} differ in {word}, from {_span(values)}, but share one set of forces. If "
             "they are different species, give each a type of its own under `coarsen.mapping.molecules`."
             for each in self.site_types
             for word, values in (("mass", each.mass), ("charge", each.charge))
             if len(values) > 1
         ]
+        if self.shared:
+            found.append(
+                "some sites share atoms, so their velocities are correlated, and slower than those of free sites. The "
+                "structure is not affected, but no model can match their motion at short times."
+            )
+        return found
 
 
 def _span(values: list[float]) -> str:
@@ -79,8 +85,11 @@ def _extremes(sites: System, column: str) -> NDArray:
     return sites.comm.max(highest) * (-1.0, 1.0)
 
 
-def _values(low: float, high: float, tolerance: float) -> list[float]:
-    return [] if np.isnan(low) else [high] if high - low <= tolerance else [low, high]
+def _values(extremes: list[float], tolerance: float) -> list[float]:
+    low, high = extremes
+    if np.isnan(low):
+        return []
+    return [high] if high - low <= tolerance else [low, high]
 
 
 def summarise(mapping: Mapping, frame: System) -> Summary:
@@ -93,8 +102,8 @@ def summarise(mapping: Mapping, frame: System) -> Summary:
         SiteType(
             name,
             count,
-            _values(*mass, SAME_MASS * mass[1]),
-            _values(*charge, SAME_CHARGE),
+            _values(mass, SAME_MASS * mass[1]),
+            _values(charge, SAME_CHARGE),
             "; or ".join(map(in_words, makeups.get(name, {}).values())) or names.get(name, SiteNames()).in_words(),
         )
         for name, count, mass, charge in zip(

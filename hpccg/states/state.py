@@ -111,10 +111,6 @@ class State:
         return self._temperature
 
     @property
-    def knows_temperature(self) -> bool:
-        return self._temperature is not None
-
-    @property
     def is_live(self) -> bool:
         return isinstance(self.source, Simulation)
 
@@ -139,6 +135,11 @@ class State:
         """The constraints that do not lie within one site."""
         return parted_constraints(self.source, self.mapping, self.first_frame())
 
+    @property
+    def shows_temperature(self) -> bool:
+        """Sites that share atoms, or that constraints tie, move more slowly than free ones of their masses."""
+        return self.is_from_release_1 or not (self.mapping.contents().shares_atoms or self.parted.atom)
+
     def has_column(self, name: str) -> bool:
         """Whether its frames have such a column, as a file may write forces in only some of them."""
         if isinstance(self.source, Simulation):
@@ -160,6 +161,11 @@ class State:
             and not ("velocity" in frame.particles and (_has_masses(frame) or _has_masses(sites)))
         ):
             self.temperature  # noqa: B018  It raises now what it would after the frames were read.
+        if self._temperature is None and not self.shows_temperature:
+            raise InputError(
+                "the sites share atoms or are tied by constraints, so their velocities do not show the temperature. "
+                "Give `coarsen.temperature`."
+            )
         return sites
 
     def plan(self) -> None:

@@ -71,7 +71,7 @@ def steadiness_of(state: State, targets: Sequence[Target]) -> Steadiness:
                 f"the fine system is not uniform: it {what}. {judged}. Its RDFs depend on the size of those regions, "
                 "so the model holds for this geometry alone."
             )
-    measured = state.fitted.conditions.temperature
+    measured = state.fitted.conditions.temperature if state.shows_temperature else None
     if measured and abs(measured / state.temperature - 1) > TEMPERATURE_TOLERANCE + 1 / state.sites.size:
         found.warnings.append(
             f"the sites were at a temperature of {measured:.4g}, not {state.temperature:g}. "

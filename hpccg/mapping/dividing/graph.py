@@ -121,7 +121,7 @@ class MoleculeGraph:
 
     def formula(self, atoms: Iterable[int]) -> str:
         """The atoms in words, as in "2 x C, 4 x H"."""
-        counts = Counter(map(self.label, atoms))
+        counts = Counter(self.atom_names[atom] or f"type {self.types[atom]}" for atom in atoms)
         return first_few([name if count == 1 else f"{count} x {name}" for name, count in counts.items()])
 
 
