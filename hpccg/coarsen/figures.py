@@ -45,7 +45,7 @@ def _draw_line(axes: Any, line: Line) -> None:
 def _draw_panel(axes: Any, panel: Panel) -> None:
     if panel.graph:
         draw_graph(axes, panel.graph, _literal)
-        axes.set_title(_literal(panel.x_label), fontsize="medium")
+        axes.set_title(_literal(panel.y_label), fontsize="medium")
         return
     for line in panel.lines:
         _draw_line(axes, line)

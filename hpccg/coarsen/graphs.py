@@ -10,6 +10,7 @@ from hpccg.model.plots import Graph
 
 MOST_LABELS = 60
 LAYOUT_ROUNDS = 200
+GREY = 7  # its place among the ten usual colours
 LEFT_OUT = "#d9d9d9"
 CUT_EDGE: dict[str, Any] = {"color": "#8d8d8d", "linewidth": 0.8}
 
@@ -39,13 +40,22 @@ def _places(graph: Graph) -> NDArray:
     return places
 
 
+def _colour(index: int) -> str:
+    """Nine dark colours and then their light twins, without the greys, which are for what is left out."""
+    from matplotlib import colormaps, colors
+
+    hues = [hue for hue in range(10) if hue != GREY]
+    is_light, place = divmod(index % (2 * len(hues)), len(hues))
+    return colors.to_hex(colormaps["tab20"](2 * hues[place] + is_light))
+
+
 def draw_graph(axes: Any, graph: Graph, literal: Callable[[str], str]) -> None:
     """An edge within a group has the group's colour. A node of several groups has a ring for each.
 
     `literal` keeps a label from being read as a formula.
     """
     places, is_small = _places(graph), len(graph.nodes) <= MOST_LABELS
-    colours = [f"C{graph.all_kinds.index(kind) % 10}" for kind in graph.kinds]
+    colours = [_colour(graph.all_kinds.index(kind)) for kind in graph.kinds]
     width = float(np.clip(130 / (np.ptp(places, axis=0).max() + 1), 3, 24))  # of a node, in points
     for one, other in graph.edges:
         common = [group for group in graph.nodes[one].groups if group in graph.nodes[other].groups]

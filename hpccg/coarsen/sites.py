@@ -43,10 +43,12 @@ def mapping_account(state: State) -> Account:
     entries = {"site_types": site_types, "left_out": summary.left_out, "shared_atoms": summary.shared}
     rows = {f"Site type {each.name}": each.in_words() for each in summary.site_types}
     rows["Left out"] = summary.left_out_in_words()
-    panels = [_panel(example, list(site_types)) for example in state.mapping.contents().examples.values()]
+    examples = state.mapping.contents().examples.values()
+    panels = [_panel(example, list(site_types)) for example in examples if example.graph.size > 1]
+    rows_of_panels = [panels[k : k + PANELS_IN_ROW] for k in range(0, len(panels), PANELS_IN_ROW)]
     figures = [
-        Figure("the atoms of each molecule, coloured by site" + ", continued" * bool(k), panels[k : k + PANELS_IN_ROW])
-        for k in range(0, len(panels), PANELS_IN_ROW)
+        Figure("the atoms of each molecule, coloured by site" + (f", part {k}" if k > 1 else ""), row)
+        for k, row in enumerate(rows_of_panels, start=1)
     ]
     return Account(entries, rows, figures)
 
@@ -61,7 +63,7 @@ def _panel(example: Example, types: list[str]) -> Panel:
                 nodes[atom].groups.append(site)
     drawing = Graph(nodes, graph.inner_bonds(range(count)), example.types, types)
     part = "" if count == graph.size else f", the first {count} of its {graph.size} atoms"
-    return Panel(f"molecule {example.name}{part}", "", [], graph=drawing)
+    return Panel("", f"molecule {example.name}{part}", [], graph=drawing)
 
 
 def explicit_text(mapping: Mapping) -> str | None:

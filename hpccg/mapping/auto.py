@@ -12,9 +12,10 @@ from hpccg.errors import InputError, whole
 from hpccg.mapping.centres import CentreMapping
 from hpccg.mapping.dividing.graph import Chemistry, MoleculeGraph, Species
 from hpccg.mapping.dividing.layout import Layout, Site
-from hpccg.mapping.dividing.partition import partition
+from hpccg.mapping.dividing.partition import light_atoms, partition
 from hpccg.mapping.table import MoleculeTable, molecules_in
 from hpccg.parallel.comm import Columns
+from hpccg.parallel.messages import log
 from hpccg.system.system import System
 
 Listing = tuple[tuple[str, tuple[int | str, ...]], ...]  # the name and the atoms of each site of a molecule
@@ -54,9 +55,14 @@ class AutoMapping(CentreMapping):
         return molecules_in(system, atoms, self._rigid() if self._rigid else None)
 
     def _layouts(self, system: System, table: MoleculeTable) -> list[Layout]:
-        comm = system.comm
+        comm, has_hydrogens = system.comm, system.units.name != "lj"
         with comm.together():
-            groups = [self._groups(graph, system.units.name != "lj") for graph in table.graphs]
+            groups = [self._groups(graph, has_hydrogens) for graph in table.graphs]
+        if comm.any(any(_ties_heavy_atoms(graph, has_hydrogens) for graph in table.graphs)):
+            log.warning(
+                "mapping: constraints join heavy atoms, which then stay in one site whatever its `size`. To part them, "
+                'list the sites with kind = "groups".'
+            )
         kinds = [[_kind_of(graph, atoms) for atoms in own] for graph, own in zip(table.graphs, groups, strict=True)]
         distinct = sorted(comm.merge({kind for own in kinds for kind in own}, operator.or_))
         names = {kind: _letter(k) for k, kind in enumerate(distinct)}
@@ -98,6 +104,11 @@ class AutoMapping(CentreMapping):
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"size": self._size} | self._term_settings()
+
+
+def _ties_heavy_atoms(graph: MoleculeGraph, has_hydrogens: bool) -> bool:
+    is_light = light_atoms(graph, has_hydrogens)
+    return any(not is_light[one] and not is_light[other] for one, other in graph.rigid)
 
 
 def _kind_of(graph: MoleculeGraph, atoms: list[int]) -> _SiteKind:

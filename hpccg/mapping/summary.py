@@ -25,7 +25,8 @@ class SiteType:
 
     def in_words(self) -> str:
         known = [f"{word} {_span(values)}" for word, values in (("mass", self.mass), ("charge", self.charge)) if values]
-        return ", ".join([f"{self.count} sites", *known]) + (f": {self.atoms}" if self.atoms else "")
+        count = "1 site" if self.count == 1 else f"{self.count} sites"
+        return ", ".join([count, *known]) + (f": {self.atoms}" if self.atoms else "")
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ class Panel:
     x_range: tuple[float, float] | None = None
     y_range: tuple[float, float] | None = None
     x_names: list[str] = field(default_factory=list)  # in place of the numbers 0, 1, 2, ...
-    graph: Graph | None = None  # in place of the lines and the axes, with `x_label` as its title
+    graph: Graph | None = None  # in place of the lines and the axes, with `y_label` as its title
 
 
 @dataclass

@@ -150,9 +150,10 @@ def omissions(model: Model, sites: System, others: list[Force]) -> list[str]:
 
 def _site_comments(model: Model, types: Names) -> list[str]:
     """What each atom type stands for. A line break in a name would end the comment, and a last & would prolong it."""
-    named = {name: " ".join(each.in_words().split()) for name, each in model.site_names.items() if name in types.number}
     return [
-        f"# Atom type {types.number[name]} is the site {types.safe[name]}: {words}." for name, words in named.items()
+        f"# Atom type {types.number[name]} is the site {types.safe[name]}: {' '.join(each.in_words().split())}."
+        for name, each in model.site_names.items()
+        if name in types.number
     ]
 
 

@@ -55,6 +55,8 @@ def read_xml(path: Path) -> Element:
         text = "".join(lines.take(MOST_LINES))
     # The text is decoded already, and a declaration that follows a blank line would be an error.
     text = re.sub(r"<\?xml[^\n>]*\?>", "", text, count=1).rstrip("\x1a\0 \n")
+    if not text:
+        raise InputError(f"{path} is empty. Give the file that csg_map takes as --cg.")
     parser, open_elements = expat.ParserCreate(), [Element(path, 0, "")]
 
     def start(tag: str, attributes: dict[str, str]) -> None:

@@ -47,11 +47,16 @@ def partition(graph: MoleculeGraph, target: int, has_hydrogens: bool) -> list[li
     return [sorted(atom for unit in site for atom in units.atoms[unit]) for site in sites]
 
 
-def _units(graph: MoleculeGraph, has_hydrogens: bool) -> Units:
-    is_light = [
+def light_atoms(graph: MoleculeGraph, has_hydrogens: bool) -> list[bool]:
+    """For each atom, whether it is a hydrogen or is massless."""
+    return [
         graph.massless[atom] or (has_hydrogens and 0 < graph.masses[atom] < HEAVIEST_HYDROGEN)
         for atom in range(graph.size)
     ]
+
+
+def _units(graph: MoleculeGraph, has_hydrogens: bool) -> Units:
+    is_light = light_atoms(graph, has_hydrogens)
     bonds = graph.inner_bonds(range(graph.size))
     whole = [bond for bond in bonds if is_light[bond[0]] or is_light[bond[1]] or _is_in_ring(bond, graph.neighbours)]
     atoms = pieces_of(neighbours_of(graph.size, [*whole, *graph.rigid]))
