@@ -13,6 +13,7 @@ from hpccg.states.state import State
 from support.cases import MELT, edited, report_in
 from support.commands import cli, save
 from support.molecules import METHANOL, WATER, chain, members_of, system_of, with_hydrogens
+from support.restarts import assert_same_however_run
 
 RIGID_TRIMERS = """seed = 2
 [system]
@@ -145,3 +146,16 @@ def test_a_rigid_bond_between_sites_becomes_a_spring_that_leaves_a_time_step(com
     assert np.average((table.r - mean) ** 2, weights=weights) ** 0.5 == pytest.approx(0.03 * 0.97, rel=0.05)
     assert made.dt > 0.003
     assert ["constraints hold the bond 1 at 0.97" in each for each in made.report["warnings"]].count(True) == 1
+
+
+def test_a_fit_of_rigid_bonds_is_the_same_on_any_ranks_and_after_a_restart(comm, folder):
+    def script(ranks, checkpoint, interrupter):
+        simulation = trimers(ranks, checkpoint=checkpoint)
+        simulation.observe(interrupter, 10)
+        fit, check = hpccg.BoltzmannInversion(2.0, iterations=0), hpccg.Check(steps=0)
+        made = hpccg.coarse_grain(
+            simulation, hpccg.GroupMapping(1), fit, steps=100, every=5, check=check, out=checkpoint.path.parent
+        )
+        return np.concatenate([made.model.terms["bonds"]["1"].force, made.model.pairs["1", "1"].force])
+
+    assert_same_however_run(comm, folder, script, [50])
