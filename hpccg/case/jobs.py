@@ -53,10 +53,12 @@ def map_case(case: Case, options: Options) -> TrajectoryWriter:
         simulation = simulation_of(case)
         if case.forces:
             simulation.thermo()
+        plan.show_mapping(simulation, options.out)
         writer.observe(plan.mapping(simulation.system))
         writer.pause()
         return writer
     source, steps = sampled_source(case, plan, outputs, "map")
+    plan.show_mapping(source, options.out)
     every = plan.every or (outputs.writers["trajectory"][1] if "trajectory" in outputs.writers else None)
     source.observe(writer, interval_for(source, steps, every, plan.temperature), mapping=plan.mapping)
     source.run() if isinstance(source, Trajectory) else source.run(steps)

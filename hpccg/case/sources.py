@@ -116,7 +116,7 @@ def sampled_source(
             "stage",
         )
     facts["the number of the last [[stage]]"] = len(case.stages)
-    rehearse: Callable[[], object] = partial(plan.mapping.outline, source.system)
+    rehearse: Callable[[], object] = partial(plan.show_mapping, source, outputs.folder)
     if job == "coarsen":
         rehearse = partial(plan.rehearse, source, case.stages[-1].steps, outputs.folder)
     steps = up_to_last_stage(case, outputs, source, facts, rehearse)
@@ -140,14 +140,18 @@ def plan_and_outputs(case: Case, options: Options, job: str) -> tuple[Coarsening
     return case.coarsening, outputs
 
 
-def claimed_outputs(case: Case, options: Options, results: list[Path]) -> Outputs:
-    """The outputs of one fine system, with the checkpoints of its model's runs."""
-    plan, outputs = plan_and_outputs(case, options, "coarsen")
+def require_samples(case: Case, plan: Coarsening) -> None:
     if not (case.stages or plan.trajectory or plan.has_targets or (case.forces and _temperature(case, plan))):
         raise plan.table.error(
             "there is nothing to sample. Give a [[force]] and a temperature, add a [[stage]], or name a file as "
             "coarsen.trajectory."
         )
+
+
+def claimed_outputs(case: Case, options: Options, results: list[Path]) -> Outputs:
+    """The outputs of one fine system, with the checkpoints of its model's runs."""
+    plan, outputs = plan_and_outputs(case, options, "coarsen")
+    require_samples(case, plan)
     outputs.checkpoint.at_end = True  # a stop in the run of the model needs the finished fit
     others = [outputs.checkpoint.beside(job) for job in JOBS]
     outputs.claim([*(path for each in others for path in (each.previous, each.path)), *results])

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hpccg.coarsen.graphs import draw_graph
 from hpccg.coarsen.words import sentence
 from hpccg.model.plots import Figure, Line, Panel
 
@@ -42,6 +43,10 @@ def _draw_line(axes: Any, line: Line) -> None:
 
 
 def _draw_panel(axes: Any, panel: Panel) -> None:
+    if panel.graph:
+        draw_graph(axes, panel.graph, _literal)
+        axes.set_title(_literal(panel.y_label), fontsize="medium")
+        return
     for line in panel.lines:
         _draw_line(axes, line)
     axes.set(xlabel=_literal(panel.x_label), ylabel=_literal(panel.y_label), xscale=panel.x_scale, yscale=panel.y_scale)

@@ -1,8 +1,10 @@
-"""Raise before the fine run what would otherwise be raised after it."""
+"""Before the fine run: show the mapping, and raise what would otherwise be raised after it."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
+from hpccg.coarsen.constraints import biased_forces
+from hpccg.coarsen.sites import show_mapping
 from hpccg.errors import InputError
 from hpccg.fit.fitter import Fitter
 from hpccg.fit.runner import Check
@@ -21,6 +23,8 @@ from hpccg.system.system import System
 def rehearse(state: State, fitters: Sequence[Fitter], check: Check, folder: Path) -> list[str]:
     """Prepare the fitters, and write the files of a blank model in memory. Returns any warnings. Collective."""
     sites = state.outline()
+    summary = show_mapping(state.mapping, state.first_frame(), folder)
+    warnings = [*summary.warnings(), *biased_forces(state, fitters)]
     for fitter in fitters:
         fitter.prepare(state, sites)
     if check.cutoff:
@@ -39,12 +43,12 @@ def rehearse(state: State, fitters: Sequence[Fitter], check: Check, folder: Path
     model_texts(model, 1)
     lammps_export(model, model.sites, 1)
     sites.comm.on_root(lambda: require_writable(folder / "model"))
-    return _loose_sites(state, sites)
+    return warnings + _loose_sites(state, sites)
 
 
 def _loose_sites(state: State, sites: System) -> list[str]:
     """Sites that are cut from one molecule stay together only if the fine system's bonds are known."""
-    if state.mapping.settings()["kind"] != "groups" or "molecule" not in sites.particles:
+    if state.mapping.settings()["kind"] not in ("groups", "auto", "votca") or "molecule" not in sites.particles:
         return []
     rows = sort_rows(sites.comm, {"molecule": sites.particles["molecule"], "label": molecule_labels(sites)}, "molecule")
     molecule, label = rows["molecule"], rows["label"]
@@ -53,7 +57,7 @@ def _loose_sites(state: State, sites: System) -> list[str]:
         return []
     return [
         "the sites of a molecule are not all joined by bonds, so the model's molecules will come apart, and their "
-        "size is not judged. Give a `system.file` that lists the bonds."
+        "size is not judged. Give a `system.file` that lists the bonds, or list them in VOTCA's mapping file."
     ]
 
 

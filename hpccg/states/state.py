@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from collections.abc import Mapping as Table
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,10 +14,12 @@ from hpccg.dynamics.path_integral import PathIntegral
 from hpccg.errors import InputError, positive
 from hpccg.io.checkpoint.checkpoint import Checkpoint
 from hpccg.mapping.base import Mapping
+from hpccg.mapping.rigid import Parted
 from hpccg.model.model import StatePoint
 from hpccg.observe.base import Observer
 from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
+from hpccg.states.constraints import introduce, parted_constraints
 from hpccg.states.planning import RunPlan, plan_run
 from hpccg.states.sampling import interval_for
 from hpccg.stream import first_format, remembered
@@ -102,6 +105,7 @@ class State:
         self.is_source = True
         self.agreed: dict[str, Any] | None = None
         self._fitting: list[_Fitting] = []
+        introduce(mapping, source)
 
     @property
     def temperature(self) -> float:
@@ -132,6 +136,16 @@ class State:
         self.source.system.forces = self.source.forces
         return self.source.system
 
+    @cached_property
+    def parted(self) -> Parted:
+        """The constraints that do not lie within one site."""
+        return parted_constraints(self.source, self.mapping, self.first_frame())
+
+    @property
+    def shows_temperature(self) -> bool:
+        """Sites that share atoms, or that constraints tie, move more slowly than free ones of their masses."""
+        return self.is_from_release_1 or not (self.mapping.contents().shares_atoms or self.parted.atom)
+
     def has_column(self, name: str) -> bool:
         """Whether its frames have such a column, as a file may write forces in only some of them."""
         if isinstance(self.source, Simulation):
@@ -150,9 +164,14 @@ class State:
         if (
             self._temperature is None
             and not self.is_live
-            and not ("velocity" in frame.particles and _has_masses(frame))
+            and not ("velocity" in frame.particles and (_has_masses(frame) or _has_masses(sites)))
         ):
             self.temperature  # noqa: B018  It raises now what it would after the frames were read.
+        if self._temperature is None and not self.shows_temperature:
+            raise InputError(
+                "the sites share atoms or are tied by constraints, so their velocities do not show the temperature. "
+                "Give `coarsen.temperature`."
+            )
         return sites
 
     def shared(self, name: str, choose: Callable[[], T]) -> T:

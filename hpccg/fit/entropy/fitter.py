@@ -181,7 +181,7 @@ class RelativeEntropy(ForceFit):
             self._warnings.append(f"the forces were not refined: {error}")
             return model
         self._warnings += problem.warnings
-        steps = self.steps or int(np.clip(SITE_STEPS // states[0].sites.size, FEWEST_STEPS, MOST_STEPS))
+        steps = self.first_steps(states[0].sites)
         facts = {
             "temperatures": [state.temperature for state in states],
             "frames": [each.frames for each in references],
@@ -195,6 +195,9 @@ class RelativeEntropy(ForceFit):
 
     def aims(self) -> set[str]:
         return set() if self.pressure is False else {"pressure"}
+
+    def first_steps(self, sites: System) -> int:
+        return self.steps or int(np.clip(SITE_STEPS // sites.size, FEWEST_STEPS, MOST_STEPS))
 
     def _why_unconverged(self) -> str:
         assert self._progress

@@ -63,7 +63,7 @@ class Inversion:
     ) -> None:
         self._fit, self._state, self._sites, self._pressure = fit, state, state.sites, pressure
         self._densities, self._kt = state.sites.type_counts() / state.sites.box.volume, state.scope.kt
-        self._potentials = fit.potentials(state.sites, self._kt)
+        self._potentials = fit.potentials(state.sites, self._kt, state.scope.given)
         self._is_guarded = not state.is_from_release_1
         self._model, self._base = with_safe_dihedrals(model, [state]), base
         for each in self._potentials if base else ():
