@@ -20,16 +20,32 @@ holds the noise of a short run, so it also stops if the yardstick finds it there
 
 import argparse
 import json
+import math
+import os
+import re
 import shutil
+import signal
+import subprocess
 import sys
 import tempfile
-from contextlib import redirect_stderr, redirect_stdout
+import time
+from collections.abc import Generator
+from contextlib import closing, redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from launching import add_lammps_option, ask_worker, lammps_output, machine, output_of, print_heading, print_row, timed
+from launching import (
+    ENVIRONMENT,
+    add_lammps_option,
+    ask_worker,
+    lammps_output,
+    machine,
+    print_heading,
+    print_row,
+    timed,
+)
 from numpy.typing import NDArray
 
 import hpccg
@@ -66,7 +82,8 @@ SETTINGS = """<cg><nbsearch>grid</nbsearch>
 <lammps><command>{lammps}</command><opts>-sf opt -in in.lammps</opts><script>in.lammps</script>
 <conf>start.data</conf><conf_out>run.data</conf_out><traj>run.xtc</traj><topol>topol.xml</topol></lammps>
 <initial_configuration>laststep</initial_configuration><simulation><tasks>1</tasks></simulation>
-<filelist>in.lammps topol.xml</filelist><cleanlist>run.xtc</cleanlist></inverse></cg>"""
+<filelist>in.lammps topol.xml</filelist><cleanlist>run.xtc</cleanlist>
+<iterations_max>0</iterations_max></inverse></cg>"""
 INTERACTION = """<{tag}><name>{name}</name>{types}<min>{low}</min><max>{high}</max><step>{step}</step>
 <inverse><target>{name}.dist.tgt</target><do_potential>{turns}</do_potential>
 <lammps><table>{name}.table</table><scale>10</scale><y_scale>0.239006</y_scale>
@@ -214,7 +231,7 @@ def fit(key: str, source: Path, folder: Path, method: str, lengths: dict[str, in
     fitter = FITTERS[method](targets=targets, cutoff=liquid.cutoff, **lengths)
     sites = hpccg.Simulation(hpccg.read(folder / "start.data", units="real"), [])
     options = {"temperature": TEMPERATURE, "check": hpccg.Check(0), "out": folder / method, "overwrite": True}
-    hpccg.show_messages()
+    hpccg.show_messages()  # into a log, for --keep
     with open(folder / f"{method}.log", "w") as log, redirect_stdout(log), redirect_stderr(log):
         report = hpccg.coarse_grain(sites, hpccg.IdentityMapping(), fitter, **options).report
     return {"runs": report["model_runs"], "converged": report["fit"]["converged"]}
@@ -349,27 +366,49 @@ def votca_errors(liquid: Liquid, source: Path, step: Path, dt: float, options: a
     return errors
 
 
+def iterations(folder: Path) -> Generator[float, None, None]:
+    """The seconds that csg_inverse has taken after each iteration, until it fails.
+
+    It is paused while the caller works, since starting it again would add seconds to each iteration.
+    """
+    seconds, began = 0.0, time.perf_counter()
+    command = ["csg_inverse", "--options", "settings.xml"]
+    pipes: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "errors": "replace"}
+    with subprocess.Popen(command, cwd=folder, env=ENVIRONMENT, start_new_session=True, **pipes) as process:
+        try:
+            for line in process.stdout or ():
+                if re.match(r"step \d+ done, needed", line):
+                    os.killpg(process.pid, signal.SIGSTOP)
+                    seconds += time.perf_counter() - began
+                    yield seconds
+                    began = time.perf_counter()
+                    os.killpg(process.pid, signal.SIGCONT)
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
 def run_votca(
     liquid: Liquid, source: Path, folder: Path, dt: float, ours: Outcome, options: argparse.Namespace
 ) -> Outcome:
     script = lammps_script(liquid, "start.data", "run", dt, options.votca_steps, 1)
     prepare_votca(liquid, source, folder, options.lammps, script)
-    runs, seconds = 0, 0.0
-    while True:
-        # One iteration at a time, so that the clock stops for the yardstick.
-        seconds += timed(output_of, "csg_inverse", "--options", "settings.xml", "--do-iterations", 1, cwd=folder)[0]
-        runs += 1
-        step = folder / f"step_{runs:03}"
-        own = own_error(liquid, step)
-        print(f"VOTCA's run {runs}: {seconds:.0f} s, own error {own:.3g}", file=sys.stderr, flush=True)
-        is_late = runs >= QUICK["iterations"] if options.quick else seconds > options.limit * ours.seconds
-        if own > NEAR * ours.error and not is_late:
-            continue
-        errors = votca_errors(liquid, source, step, dt, options)
-        is_there = min(own, max(errors.values())) <= ours.error
-        if is_there or is_late:
-            ending = "reached the error" if is_there else "stopped by the limit"
-            return Outcome(runs, seconds, errors, f"{ending}, at {dt:g} fs; own error {own:.3g}")
+    runs, seconds, own = 0, 0.0, math.nan
+    with closing(iterations(folder)) as times:
+        for runs, seconds in enumerate(times, start=1):
+            step = folder / f"step_{runs:03}"
+            own = own_error(liquid, step)
+            print(f"VOTCA's run {runs}: {seconds:.0f} s, own error {own:.3g}", file=sys.stderr, flush=True)
+            is_late = runs >= QUICK["iterations"] if options.quick else seconds > options.limit * ours.seconds
+            if own > NEAR * ours.error and not is_late:
+                continue
+            errors = votca_errors(liquid, source, step, dt, options)
+            is_there = min(own, max(errors.values())) <= ours.error
+            if is_there or is_late:
+                ending = "reached the error" if is_there else "stopped by the limit"
+                return Outcome(runs, seconds, errors, f"{ending}, at {dt:g} fs; own error {own:.3g}")
+    print((folder / "inverse.log").read_text(errors="replace")[-2000:], file=sys.stderr)
+    return Outcome(runs, seconds, {"no model": math.nan}, f"failed in run {runs + 1}; last own error {own:.3g}")
 
 
 def compare(key: str, source: Path, folder: Path, options: argparse.Namespace) -> None:
