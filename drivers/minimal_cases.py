@@ -32,8 +32,8 @@ def clusters(gyration: float) -> dict:
     }
 
 
-def spce() -> hpccg.System:
-    system = water(233, 15.9994, 9.0)
+def spce(count: int = 233) -> hpccg.System:
+    system = water(count, 15.9994, 9.0)
     system.particles["charge"] *= 0.8476 / 0.84
     return system
 

@@ -43,7 +43,7 @@ def compare(study: Study, name: str) -> None:
         study.report(f"{name}, {method}: RDF error", rdf["error"], rdf["noise"])
         study.report(f"{name}, {method}: model runs", made.report["model_runs"])
         study.report(f"{name}, {method}: time step", made.dt)
-        checkpoint = hpccg.Checkpoint(checkpoint.path, checkpoint.every, restart=True, walltime=checkpoint.walltime)
+        checkpoint = study.continued(checkpoint)
 
 
 if __name__ == "__main__":

@@ -41,6 +41,10 @@ class Study:
             path, CHECKPOINT_STEPS, restart=options.restart, walltime=options.walltime, overwrite=options.overwrite
         )
 
+    def continued(self, checkpoint: hpccg.Checkpoint) -> hpccg.Checkpoint:
+        """The same file, for a second job that goes on from the first."""
+        return hpccg.Checkpoint(checkpoint.path, CHECKPOINT_STEPS, restart=True, walltime=self._options.walltime)
+
     def _say(self, text: str) -> None:
         if self.comm.rank == 0:
             print(text, file=sys.stderr, flush=True)
