@@ -39,6 +39,7 @@ USUAL_KNOTS = 50  # of a pair, at most, if it is not
 BOND_INTERVALS, ANGLE_INTERVALS = 240, 180
 MOST_UNKNOWNS = 4000
 SITE_STEPS, FEWEST_STEPS, MOST_STEPS = 4_000_000, 3000, 10_000  # of the first run
+STEPS_PER_UNKNOWN = 60
 
 
 class RelativeEntropy(ForceFit):
@@ -52,7 +53,7 @@ class RelativeEntropy(ForceFit):
         spacing: between their knots. By default r / 24 at the distance r, and even within the core.
         targets: files of distributions in place of the sampled ones, as for `BoltzmannInversion`.
         iterations: at most so many runs at each state.
-        steps: of the first run. Later ones are up to 64 times as long. By default, from the number of sites.
+        steps: of the first run. Later ones are up to 64 times as long. By default, from the numbers of sites and unknowns.
         dt: the time step. By default, from the stiffest force.
         pressure: one that the model must have too, or True for the fine system's. It costs some structure.
         three_body, local_density, terms: further terms to fit, as for `ForceMatching`.
@@ -181,7 +182,7 @@ class RelativeEntropy(ForceFit):
             self._warnings.append(f"the forces were not refined: {error}")
             return model
         self._warnings += problem.warnings
-        steps = self.first_steps(states[0].sites)
+        steps = self.first_steps(states[0].sites, len(problem.start) // len(states))
         facts = {
             "temperatures": [state.temperature for state in states],
             "frames": [each.frames for each in references],
@@ -196,8 +197,10 @@ class RelativeEntropy(ForceFit):
     def aims(self) -> set[str]:
         return set() if self.pressure is False else {"pressure"}
 
-    def first_steps(self, sites: System) -> int:
-        return self.steps or int(np.clip(SITE_STEPS // sites.size, FEWEST_STEPS, MOST_STEPS))
+    def first_steps(self, sites: System, unknowns: int = 0) -> int:
+        """A larger box gives a better gradient, but only more frames give a better Hessian."""
+        wanted = max(SITE_STEPS // sites.size, STEPS_PER_UNKNOWN * unknowns)
+        return self.steps or int(np.clip(wanted, FEWEST_STEPS, MOST_STEPS))
 
     def _why_unconverged(self) -> str:
         assert self._progress

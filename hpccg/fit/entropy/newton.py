@@ -16,7 +16,6 @@ from hpccg.fit.structure.solve import pseudo_inverse
 from hpccg.targets.statistics import Estimate
 
 BLOCKS, TINY = 16, 1e-150
-SHRINKAGE = 0.01  # the least damping, over the share of the unknowns in the independent frames
 DAMPINGS = np.append(0.0, np.geomspace(1e-3, 1e3, 25))
 
 
@@ -108,7 +107,7 @@ class NewtonStep:
         self._gaps = np.array([own.gap for own in constraints])
         self._surprise = max(((own.gap / max(own.noise, TINY)) ** 2 for own in constraints), default=0.0)
         independent = _trace(pseudo_inverse(each.hessian + each.gram), each.model_noise)  # about unknowns / 2 frames
-        self._matrix = each.hessian + each.floor + min(2 * SHRINKAGE * independent, 1.0) * each.gram
+        self._matrix = each.hessian + each.floor + min(independent**2, 1.0) * each.gram
         self._inverse, closing = self._solved(self._matrix)
         multipliers = -closing.T @ each.gradient
         self.gradient = each.gradient + multipliers @ self._slopes

@@ -17,6 +17,7 @@ FEWEST_KNOTS = 4
 EDGE_SAMPLES, EDGE_SHARE = 30.0, 1e-4  # the sampled range leaves out this many samples, or this share if that is more
 CONTACT = 1e-3  # the value of an RDF below which a pair is in its core
 COMMON, LEAST_WEIGHT = 0.3, 0.2  # a change where samples are rarer than this counts for less in the size of a step
+OFTEN = 0.05  # of the usual density of samples, above which the time step must resolve the motion
 WALL_HEIGHT = 8.0  # in kT: a wall curves as an exponential of this height and of the same slope would
 BOND_BARRIER = 20.0  # in kT: from the shortest sampled bond to one of no length
 SMOOTH = 1.0  # in kT: the usual third difference of the coefficients of a potential of mean force
@@ -24,7 +25,7 @@ NEAR_MEAN_FORCE = 0.5  # in kT: how far their first differences usually are from
 
 
 class SplinePotential:
-    """u(x) = Σ c φ(x) + wall. Outside the sampled range each φ goes on straight, and the wall adds a fixed curvature.
+    """u(x) = Σ c φ(x) + wall. Outside the sampled range each φ goes on straight, and the wall adds a curvature.
 
     Args:
         counts: the samples in each interval of the grid, over all frames and states.
@@ -34,6 +35,7 @@ class SplinePotential:
     Attributes:
         size: the number of coefficients.
         low, high: the sampled range.
+        usual: the part of it that the sites often visit.
     """
 
     def __init__(
@@ -55,10 +57,11 @@ class SplinePotential:
         self.low, self.high, self._spacing = float(self._knots[0]), float(self._knots[-1]), np.diff(self._knots).min()
         self._ties = self._tied_functions()
         self.size = self._ties.shape[1]
-        self._walls = 0.0, 0.0
         inside = (grid.centres > self.low) & (grid.centres < self.high)
         density = _smoothed(counts / ideal if family == "pairs" else counts)[inside]
         usual = counts.sum() / ideal.sum() if family == "pairs" else density.max()
+        often = grid.centres[inside][density >= OFTEN * min(usual, density.max())]
+        self.usual = float(often[0]), float(often[-1])
         self._probes, self._shares = self.functions(grid.centres[inside]), density / density.sum()
         self._weights = np.sqrt(density / (COMMON * usual)).clip(LEAST_WEIGHT, 1.0)
 
@@ -132,15 +135,19 @@ class SplinePotential:
         """The matrix of such differences of the B-splines' coefficients."""
         return np.diff(self._ties, order, axis=0)
 
-    def _mean_force_potential(self) -> NDArray:
-        """The smooth spline that is nearest to -kT ln(counts / ideal), or for a pair to the repulsive part of that.
+    def _mean_force_potential(self, indirect: NDArray | None) -> NDArray:
+        """The smooth spline that is nearest to -kT ln(counts / ideal), and for a pair to the direct part of that.
 
-        In a liquid the wells of a pair come mostly from packing. As a potential they would demix or condense it.
+        In a liquid the wells of a pair come mostly from packing, and as a potential they would demix or condense it.
+        So the `indirect` correlation in each interval is added, or failing that, all wells are filled in.
         """
         x, counts = self.grid.centres, self._counts
         used = (x > self.low) & (x < self.high)
         ratio = (counts + 0.5)[used] / self._ideal[used]
-        if self.family == "pairs":
+        if self.family == "pairs" and indirect is not None:
+            ratio *= np.exp(-indirect[used])
+            ratio /= ratio[-max(len(ratio) // 8, 1) :].mean()
+        elif self.family == "pairs":
             ratio = np.maximum.accumulate(_smoothed((counts + 0.5)[used]) / _smoothed(self._ideal[used]))
             ratio /= ratio[-1]
         weights = np.sqrt(np.minimum(counts[used] + 0.5, 1e4))
@@ -148,9 +155,9 @@ class SplinePotential:
         wanted = np.append(-weights * np.log(ratio), np.zeros(len(rows) - used.sum()))
         return self._kt * np.linalg.lstsq(rows, wanted, rcond=None)[0]
 
-    def first_guess(self, table: FittedTable | None) -> NDArray:
-        """The table's force as far as its errors allow, and elsewhere the mean force. It fixes the walls too."""
-        guess = self._mean_force_potential()
+    def first_guess(self, table: FittedTable | None, indirect: NDArray | None = None) -> NDArray:
+        """The table's force as far as its errors allow, and elsewhere the mean force."""
+        guess = self._mean_force_potential(indirect)
         if table is not None:
             table, x = as_fitted(table), self.grid.centres
             x = x[(x > max(self.low, table.trusted[0])) & (x < min(self.high, table.trusted[1]))]
@@ -161,7 +168,6 @@ class SplinePotential:
             )
             wanted = np.append(weights * (table(x)[1] + self.functions(x, 1) @ guess), np.zeros(len(rows) - len(x)))
             guess = guess + np.linalg.lstsq(rows, wanted, rcond=None)[0]
-        self._walls = self._soft_walls(guess)
         return guess
 
     def _soft_walls(self, coefficients: NDArray) -> tuple[float, float]:
@@ -180,7 +186,7 @@ class SplinePotential:
         return max(low, 2 * (barrier + slopes[0] * min(depth, self.high)) / depth**2), 0.0
 
     def table(self, coefficients: NDArray, with_walls: bool = True) -> FittedTable:
-        low_wall, high_wall = self._walls if with_walls else (0.0, 0.0)
+        low_wall, high_wall = self._soft_walls(coefficients) if with_walls else (0.0, 0.0)
 
         def force(x: NDArray) -> NDArray:
             walls = low_wall * np.maximum(self.low - x, 0) - high_wall * np.maximum(x - self.high, 0)

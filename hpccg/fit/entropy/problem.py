@@ -11,11 +11,13 @@ from hpccg.errors import InputError
 from hpccg.fit.entropy.moments import POWERS, Layout
 from hpccg.fit.entropy.newton import Constraint, Expansion
 from hpccg.fit.entropy.potential import EDGE_SAMPLES, SplinePotential, free_measure
+from hpccg.fit.structure.indirect import indirect_correlation, softening
 from hpccg.fit.structure.support import seldom_seen
 from hpccg.model.entropy import EntropyTerm
 from hpccg.model.model import Model
 from hpccg.model.tables import FittedTable, label_of
 from hpccg.model.term import Term
+from hpccg.model.time_step import safe_time_step
 from hpccg.states.state import State
 from hpccg.targets.given import Distribution, Key
 from hpccg.targets.statistics import Estimate
@@ -24,6 +26,7 @@ SUBDIVISIONS = 8  # of an interval, for the moments of a distribution from a fil
 MOST_FRAMES = 20_000  # that a reference is taken to be worth, however smooth it is
 ROUGHNESS = 0.3  # in kT: the third difference of the coefficients that the fit may add with no evidence
 FEWEST_SAMPLES = 10 * EDGE_SAMPLES  # of a pair or a term, for it to be fitted
+SELDOM_STEP = 2.0  # times the safe time step, for the far tails of a potential
 NORM_DOUBT = 1.0  # of an RDF from a file, times the number of sites
 WELL_SAMPLED = 0.02  # of the largest ideal count, for a column to count in the error of an RDF
 
@@ -111,6 +114,7 @@ class Problem:
         self._middle, self._span = base.temperature, max(temperatures) - min(temperatures)
         self.kt = states[0].sites.units.boltzmann * self._middle
         self._ideal = [{key: ideal_counts(key, layout, state) for key in layout.places} for state in states]
+        self._densities = [state.sites.type_counts() / state.sites.box.volume for state in states]
         self.warnings: list[str] = []
         self._fixed: dict[Key, FittedTable] = {}
         self.potentials = self._potentials(references)
@@ -155,8 +159,49 @@ class Problem:
             raise InputError("relative entropy: hardly any two sites came within the cutoff. Check it, and its units.")
         return found
 
+    def _types_of(self, key: Key) -> tuple[int, int]:
+        return self.layout.types.index(key[1][0]), self.layout.types.index(key[1][1])
+
+    def _fluid(self, k: int) -> tuple[NDArray, NDArray, NDArray, int]:
+        """Of a state: the edges of the pairs' grid, the RDFs by type, type and interval, the densities, the dimensions."""
+        layout, sites = self.layout, self.states[k].sites
+        grid = layout.grids["pairs"]
+        rdfs = np.ones((len(layout.types), len(layout.types), grid.intervals))
+        for key, ideal in self._ideal[k].items():
+            if key[0] == "pairs" and ideal.all():
+                a, b = self._types_of(key)
+                rdfs[a, b] = rdfs[b, a] = self._counts(self._references[k], key) / ideal
+        return grid.edges, rdfs, self._densities[k], sites.box.dimensions
+
+    def _indirect_correlations(self) -> dict[Key, NDArray]:
+        """At the first state. Those of molecules would need their shapes too, so they get none."""
+        if self.layout.term_types:
+            return {}
+        found = indirect_correlation(*self._fluid(0))
+        return {key: found[self._types_of(key)] for key in self.layout.places}
+
+    def softening(self, step: NDArray, frames: Sequence[NDArray]) -> float:
+        """How far this step would take the model towards demixing or cavitation at any state, as a share of the way."""
+        largest = 0.0
+        for k, (state, own) in enumerate(zip(self.states, frames, strict=True)):
+            edges, rdfs, densities, dimensions = self._fluid(k)
+            surplus = own[:, :-1].mean(axis=0) - self.matrix @ self._references[k].mean
+            change, changes = self._jacobian(state) @ step / state.scope.kt, np.zeros_like(rdfs)
+            for each, place in zip(self.potentials, self._places, strict=True):
+                key = each.family, each.name
+                if each.family == "pairs" and self._ideal[k][key].all():
+                    values = each.functions(each.grid.centres) * (each.grid.centres > each.low)[:, None]
+                    a, b = self._types_of(key)
+                    rdfs[a, b] = rdfs[b, a] = rdfs[a, b] + values @ (surplus[place] / (self._ideal[k][key] @ values))
+                    changes[a, b] = changes[b, a] = values @ change[place]
+            largest = max(largest, softening(edges, rdfs, changes, densities, dimensions))
+        return largest
+
     def _first_guess(self) -> NDArray:
-        splines = [each.first_guess(self._table_of((each.family, each.name))) for each in self.potentials]
+        indirect, splines = self._indirect_correlations(), []
+        for each in self.potentials:
+            key = each.family, each.name
+            splines.append(each.first_guess(self._table_of(key), indirect.get(key)))
         own = {term.kind: term for term in self._base.parts}
         others = [term.values_in(own.get(term.kind), self.layout.types) for term in self.others]
         return np.concatenate([*splines, *others, np.zeros(self._splines if self._span else 0)])
@@ -268,6 +313,19 @@ class Problem:
             energies = np.abs(change[self._splines :] * reference.mean[self.layout.others])
             largest = max(largest, energies.max(initial=0.0) / (state.sites.size * state.scope.kt))
         return float(largest)
+
+    def time_step(self, unknowns: NDArray) -> float:
+        """It resolves the motion where the sites usually are, and is still stable where they seldom go. Collective."""
+        whole, usual = self.model(unknowns), self.model(unknowns)
+        for each in self.potentials:
+            tables: dict = usual.pairs if each.family == "pairs" else usual.terms[each.family]
+            tables[each.name].trusted = each.usual
+        steps = [
+            factor * safe_time_step(model.at(state.temperature), state.sites, state.temperature)
+            for state in self.states
+            for model, factor in ((usual, 1.0), (whole, SELDOM_STEP))
+        ]
+        return float(f"{min(steps):.2g}")
 
     def model(self, unknowns: NDArray, noise: NDArray | None = None) -> Model:
         """At the middle temperature. `noise` is a matrix N such that NᵀN is the covariance of the unknowns."""

@@ -18,17 +18,18 @@ from hpccg.fit.side_by_side import run_side_by_side
 from hpccg.forces.base import fingerprint
 from hpccg.io.checkpoint.facts import plain
 from hpccg.model.model import Model
-from hpccg.model.time_step import safe_time_step
 from hpccg.parallel.messages import log
 from hpccg.parallel.shares import Shares
 from hpccg.system.system import System
 
 FIRST_LIMIT, LARGEST_LIMIT = 1.0, 2.0  # in kT: the largest change of a potential in one step
+MOST_SOFTENING = 0.4  # of the way to a spinodal, in one step. Near one, a Newton step goes much too far
 AT_FLOOR, NEAR_FLOOR = 2.0, 12.0  # of the squared Newton decrement, over what noise alone would give
 STALLED = 0.5  # the share of that decrement which a step leaves, above which the runs are too short
 PRECISE = 0.008  # the noise of a model's distributions, below which a longer run would not change a verdict
 LONGEST = 64  # a run, over the first
 STEPS_PER_FRAME, FEWEST_FRAMES, MOST_FRAMES = 15, 200, 4000
+STEP_SLACK = 1.4  # a factor by which the time step may differ from the safe one
 MOST_SETBACKS = 5  # in a row
 SEED_STRIDE = 1_000_003  # so that each run has noise of its own
 
@@ -94,15 +95,12 @@ class Search:
             facts | {"start": fingerprint(start.round(4)), "seed": runner.seed, "steps": steps, "dt": dt}
         )
         self._sites = [state.sites for state in problem.states]
-        self.progress = Progress(start.tolist(), [0.0] * len(start), steps, self._time_step(problem.model(start)))
+        self.progress = Progress(start.tolist(), [0.0] * len(start), steps, self._time_step(start))
         self._shares = Shares(self._comm, len(self._sites)) if runner.is_side_by_side else None
         self._resume()
 
-    def _time_step(self, model: Model) -> float:
-        states = self._problem.states
-        return self._given_dt or min(
-            safe_time_step(model.at(each.temperature), each.sites, each.temperature) for each in states
-        )
+    def _time_step(self, unknowns: NDArray) -> float:
+        return self._given_dt or self._problem.time_step(unknowns)
 
     def _journal_of(self, k: int) -> Any:
         """That of the first state holds the progress, and is written last. The others take turns between two files."""
@@ -131,7 +129,7 @@ class Search:
         progress = self.progress
         unknowns = progress.proposed if progress.converged else np.array(progress.accepted)
         model = self._problem.model(unknowns, None if progress.noise is None else np.array(progress.noise))
-        model.dt = progress.dt if progress.converged else min(progress.dt, self._time_step(model))
+        model.dt = progress.dt if progress.converged else min(progress.dt, self._time_step(unknowns))
         return model
 
     def _sample(self, model: Model, k: int, sites: System) -> tuple[NDArray, System]:
@@ -177,7 +175,7 @@ class Search:
         problem, progress = self._problem, self.progress
         expansion, (errors, noise) = problem.expansion(progress.proposed, frames), problem.errors(frames)
         newton = NewtonStep(expansion, problem.constraints(frames))
-        iteration = Iteration(progress.steps, errors, newton.excess)
+        iteration, limit = Iteration(progress.steps, errors, newton.excess), progress.limit
         if progress.gradient is not None:
             before, after = np.dot(progress.gradient, progress.step), newton.gradient @ progress.step
             if before + after > 0 and newton.excess > NEAR_FLOOR:
@@ -185,18 +183,21 @@ class Search:
                 self._lengthen(2)  # a short run misses the slow changes, and so finds the model stiffer than it is
                 return self._step_back(iteration, float(np.clip(before / (before - after), 0.15, 0.5)))
             progress.limit = min(1.5 * progress.limit, LARGEST_LIMIT)
-        is_stalled = newton.decrement > STALLED * progress.decrement
+        was_free = problem.largest_change(np.array(progress.step)) < 0.5 * limit
+        is_stalled = was_free and newton.decrement > STALLED * progress.decrement
         progress.decrement, progress.price = newton.decrement, newton.price
         progress.accepted, progress.gradient = progress.proposed.tolist(), newton.gradient.tolist()
         # Where noise is a part of the gradient, the step averages this run with those before it.
         gain = max(1 - 1 / newton.excess, progress.steps / (progress.steps + progress.pooled))
         progress.pooled = progress.steps / gain
-        progress.step = (gain * newton.within(problem.largest_change, progress.limit)).tolist()
+        step = gain * newton.within(problem.largest_change, progress.limit)
+        print("soft",problem.softening(step, frames),problem.largest_change(step),newton.decrement,newton.model_floor,file=__import__("sys").stderr)
+        progress.step = (step / max(problem.softening(step, frames) / MOST_SOFTENING, 1.0)).tolist()
         progress.noise = np.array(np.linalg.qr(newton.noise(), mode="r")).tolist()
         progress.history.append(iteration)
         shortfall = gain * min(newton.model_floor / max(newton.fine_floor, 1e-300), (noise / PRECISE) ** 2)
         is_precise = shortfall < 1.5 or progress.steps >= LONGEST * self._first_steps
-        progress.converged = is_precise and newton.excess < AT_FLOOR
+        progress.converged = is_precise and (newton.excess < AT_FLOOR or max(errors.values()) < PRECISE)
         if not is_precise and newton.excess < NEAR_FLOOR:
             self._lengthen(min(math.ceil(shortfall), 4))
         elif is_stalled and not progress.converged:
@@ -205,9 +206,10 @@ class Search:
 
     def _iterate(self) -> None:
         progress, model = self.progress, self._problem.model(self.progress.proposed)
-        safe = self._time_step(model)
-        # The fit absorbs the error of the time step, so that stays once the runs have begun to lengthen.
-        if safe < 0.7 * progress.dt or (progress.steps == self._first_steps and not progress.setbacks_in_a_row):
+        safe = self._time_step(progress.proposed)
+        # The fit absorbs the error of the time step, so once the runs have lengthened that changes only if it must.
+        is_early = progress.steps == self._first_steps and not progress.setbacks_in_a_row
+        if is_early or not 1 / STEP_SLACK < safe / progress.dt < STEP_SLACK:
             progress.dt = safe
         model.dt = progress.dt
         try:
