@@ -10,7 +10,6 @@ from hpccg.case.stage import Stage
 from hpccg.case.system import SystemPlan
 from hpccg.coarsen.pipeline import needs_frames, usual_fitters
 from hpccg.coarsen.rehearsal import rehearse
-from hpccg.coarsen.sites import show_mapping
 from hpccg.dynamics.constraints import Constraints
 from hpccg.errors import positive, whole
 from hpccg.fit.entropy.fitter import RelativeEntropy
@@ -139,7 +138,9 @@ class Coarsening:
         usual = UsualTerms(angles=True, dihedrals=bool(self.refine) and self.is_fit_chosen)
         if isinstance(self.fit, GivenModel):
             usual = UsualTerms.of_model(self.fit.model)
+        is_shown = self.mapping.is_shown
         self.mapping = self._mapping(usual if first_format(source) > 1 else UsualTerms())
+        self.mapping.is_shown = is_shown
         if self._is_alone and first_format(source) > 1:
             self._avoid_biased_forces(source)
 
@@ -151,13 +152,6 @@ class Coarsening:
         if source.remember("constraints join sites", lambda: state.parted.between_sites > 0):
             log.info("constraints join different sites and would bias force matching, so chose relative entropy")
             self.fit, self.refine = forces.build(RelativeEntropy), None
-
-    def show_mapping(self, source: Simulation | Trajectory, folder: Path) -> None:
-        """For a job that only maps. Collective."""
-        is_new = not self.mapping.is_shown
-        summary = show_mapping(self.mapping, State(source, self.mapping).first_frame(), folder)
-        for warning in summary.warnings() if is_new else ():
-            log.warning("%s", warning)
 
     def rehearse(self, simulation: Simulation, steps: int, folder: Path) -> None:
         """Raise before the first stage what the last one, or the export, would. Collective."""

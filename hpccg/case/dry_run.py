@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import timedelta
 from typing import NamedTuple
@@ -10,11 +11,10 @@ import numpy as np
 
 from hpccg.case.case import Case, Coarsening
 from hpccg.case.outputs import Options
-from hpccg.case.sources import open_source, pipeline_of, plan_and_outputs, require_samples, state_of
+from hpccg.case.sources import pipeline_of, plan_and_outputs, require_samples, unsampled_state
 from hpccg.case.states import StateCase, read_states
-from hpccg.coarsen.sites import explicit_text
+from hpccg.coarsen.sites import explicit_text, table_text
 from hpccg.fit.entropy.fitter import RelativeEntropy
-from hpccg.fit.entropy.search import LONGEST
 from hpccg.fit.friction.settings import Dynamics
 from hpccg.fit.structure.base import ForceFit
 from hpccg.fit.structure.boltzmann import BoltzmannInversion
@@ -31,8 +31,8 @@ from hpccg.trajectory import Trajectory
 TIMED_SECONDS, MOST_TIMED_STEPS, TIMED_FRAMES = 1.0, 1000, 3
 LARGEST_COUNTED = 2**30  # bytes of a trajectory, beyond which counting its frames would take too long
 CAUTIOUS_STEP = {"lj": 0.001, "real": 0.2}
-FEWEST_RUNS = 4  # of an iterative fit
-LONG_RUNS = 2  # all the runs of a hard fit by relative entropy take as long as so many of its longest
+FEWEST_RUNS = 4  # of an inversion
+ENTROPY_RUNS = 8, 60  # its later runs are longer, so that all take as long as so many of its first
 FRICTION_RUNS = 8  # about so many runs of the check's length fit a friction
 
 
@@ -44,41 +44,32 @@ class Step(NamedTuple):
     most: float
 
 
-def describe_job(case: Case, options: Options) -> str:
-    """Raise what the job would raise before its run, and say what it would do. Collective."""
+def describe_job(case: Case, options: Options) -> Iterator[str]:
+    """Give each state's mapping, raise what the job would raise before its run, and give its plan. Collective."""
     unused = replace(options, out=options.out / ".dry-run", restart=False)  # so that earlier results are not in the way
     plan = plan_and_outputs(case, unused, "coarsen")[0]
     cases = read_states(case, plan) if plan.has_states else [StateCase("fitted", case, plan, False)]
-    states = [_unsampled_state(each) for each in cases]
+    for each in cases:
+        require_samples(each.case, each.plan)
+    states = list(map(unsampled_state, cases))
     pipeline = pipeline_of(case, plan, states, options.out)
-    texts = [_mapping_text(state, plan.has_states) for state in states]
+    for state in states:
+        yield _mapping_text(state) + "\n"
     for warning in pipeline.rehearse(states):
         log.warning("%s", warning)
     parts = []
     for each, state in zip(cases, states, strict=True):
         prefix = f"{state.name}: " if plan.has_states else ""
         parts += [part._replace(what=prefix + part.what) for part in _parts(each, state, plan)]
-    return "\n\n".join([*texts, _plan_text(parts, case.comm.size)])
+    yield _plan_text(parts, case.comm.size)
 
 
-def _unsampled_state(each: StateCase) -> State:
-    case, own = each.case, each.plan
-    require_samples(case, own)
-    source = open_source(case, own, None)
-    own.choose_defaults(source)
-    if isinstance(source, Trajectory) or not case.stages:
-        return state_of(each, source, None)
-    source.thermostat = case.stages[-1].thermostat
-    return state_of(each, source, case.stages[-1].steps)
-
-
-def _mapping_text(state: State, is_named: bool) -> str:
+def _mapping_text(state: State) -> str:
     """The table of the types of site, and an `auto` mapping written out."""
     state.mapping.is_shown = True
-    table = summarise(state.mapping, state.first_frame()).text()
-    title = f"State {state.name}. " if is_named else ""
+    table = table_text(state, summarise(state.mapping, state.first_frame()))
     explicit = explicit_text(state.mapping)
-    return f"{title}{table}\n\n{explicit.rstrip()}" if explicit else title + table
+    return f"{table}\n\n{explicit.rstrip()}" if explicit else table
 
 
 def _parts(each: StateCase, state: State, plan: Coarsening) -> list[Step]:
@@ -154,8 +145,8 @@ def _fitting_runs(fit: BoltzmannInversion | RelativeEntropy, sites: System) -> t
     runs = fit.iterations
     if isinstance(fit, BoltzmannInversion):
         return min(runs, FEWEST_RUNS) * fit.steps, runs * fit.steps
-    first = fit.first_steps(sites)
-    return min(runs, FEWEST_RUNS) * first, min(runs, LONG_RUNS) * LONGEST * first
+    first = fit.first_steps(sites) if runs else 0
+    return ENTROPY_RUNS[0] * first, ENTROPY_RUNS[1] * first
 
 
 def _model_runs(plan: Coarsening, state: State, sites: System, cutoff: float) -> list[Step]:
@@ -169,7 +160,7 @@ def _model_runs(plan: Coarsening, state: State, sites: System, cutoff: float) ->
     iterative = fit if isinstance(fit, BoltzmannInversion | RelativeEntropy) else plan.refine
     if iterative and not state.is_predicted:
         fewest_steps, most_steps = _fitting_runs(iterative, sites)
-        what = f"{'iterate' if iterative is fit else 'refine'}, with up to {iterative.iterations} runs of the model"
+        what = f"{'iterate' if iterative is fit else 'refine'}, with runs of the model: {iterative.iterations} at most"
         parts.append(Step(what, fewest_steps * least, most_steps * most))
     if check.steps and plan.dynamics.method != "none":
         parts.append(Step(_friction_in_words(plan.dynamics), 0.0, FRICTION_RUNS * check.steps * most))

@@ -14,10 +14,12 @@ from hpccg.case.sources import (
 )
 from hpccg.case.states import StateCase
 from hpccg.coarsen.pipeline import CoarseGrained, result_files
+from hpccg.coarsen.sites import show_mapping
 from hpccg.io.formats.h5md_writer import TrajectoryWriter
 from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
 from hpccg.states.sampling import interval_for
+from hpccg.states.state import State
 from hpccg.trajectory import Trajectory
 
 
@@ -53,12 +55,12 @@ def map_case(case: Case, options: Options) -> TrajectoryWriter:
         simulation = simulation_of(case)
         if case.forces:
             simulation.thermo()
-        plan.show_mapping(simulation, options.out)
+        show_mapping(State(simulation, plan.mapping), options.out, with_warnings=True)
         writer.observe(plan.mapping(simulation.system))
         writer.pause()
         return writer
     source, steps = sampled_source(case, plan, outputs, "map")
-    plan.show_mapping(source, options.out)
+    show_mapping(State(source, plan.mapping), options.out, with_warnings=True)
     every = plan.every or (outputs.writers["trajectory"][1] if "trajectory" in outputs.writers else None)
     source.observe(writer, interval_for(source, steps, every, plan.temperature), mapping=plan.mapping)
     source.run() if isinstance(source, Trajectory) else source.run(steps)

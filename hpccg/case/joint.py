@@ -7,7 +7,14 @@ from typing import Any
 
 from hpccg.case.case import Case, Coarsening
 from hpccg.case.outputs import Options, Outputs
-from hpccg.case.sources import claimed_outputs, open_source, pipeline_of, plan_and_outputs, sampled_source, state_of
+from hpccg.case.sources import (
+    claimed_outputs,
+    pipeline_of,
+    plan_and_outputs,
+    sampled_source,
+    state_of,
+    unsampled_state,
+)
 from hpccg.case.states import StateCase, read_states
 from hpccg.coarsen.pipeline import CoarseGrained, result_files
 from hpccg.parallel.messages import log
@@ -21,11 +28,7 @@ def _options_of(each: StateCase, options: Options) -> Options:
 
 def rehearse_states(case: Case, plan: Coarsening, cases: list[StateCase], out: Path) -> list[State]:
     """Raise what can be foreseen before the first stage of any state. Returns the states as they begin. Collective."""
-    states = []
-    for each in cases:
-        source = open_source(each.case, each.plan, None)
-        each.plan.choose_defaults(source)
-        states.append(state_of(each, source, each.case.stages[-1].steps if each.case.stages else None))
+    states = list(map(unsampled_state, cases))
     with plan.table.blamed("states"):
         pipeline_of(case, plan, states, out).rehearse(states)
     return states

@@ -10,6 +10,7 @@ from hpccg.case.fits import read_refinement
 from hpccg.case.outputs import Options, Outputs
 from hpccg.case.states import StateCase
 from hpccg.coarsen.pipeline import Pipeline, pipeline_for
+from hpccg.coarsen.sites import show_mapping
 from hpccg.fit.runner import JOBS
 from hpccg.io.checkpoint.checkpoint import Checkpoint
 from hpccg.parallel.messages import log
@@ -116,7 +117,9 @@ def sampled_source(
             "stage",
         )
     facts["the number of the last [[stage]]"] = len(case.stages)
-    rehearse: Callable[[], object] = partial(plan.show_mapping, source, outputs.folder)
+    rehearse: Callable[[], object] = partial(
+        show_mapping, State(source, plan.mapping), outputs.folder, with_warnings=True
+    )
     if job == "coarsen":
         rehearse = partial(plan.rehearse, source, case.stages[-1].steps, outputs.folder)
     steps = up_to_last_stage(case, outputs, source, facts, rehearse)
@@ -176,6 +179,16 @@ def state_of(each: StateCase, source: Simulation | Trajectory, steps: int | None
     )
     state.is_source = each.case.parent is None
     return state
+
+
+def unsampled_state(each: StateCase) -> State:
+    """The state as it begins, with no checkpoint, but with the thermostat of the stage that will be sampled."""
+    case, source = each.case, open_source(each.case, each.plan, None)
+    each.plan.choose_defaults(source)
+    if isinstance(source, Trajectory) or not case.stages:
+        return state_of(each, source, None)
+    source.thermostat = case.stages[-1].thermostat
+    return state_of(each, source, case.stages[-1].steps)
 
 
 def pipeline_of(case: Case, plan: Coarsening, states: list[State], out: Path) -> Pipeline:

@@ -32,7 +32,8 @@ def run(case: Path, **options: Any) -> None:
 def coarsen(case: Path, dry_run: bool = False, **options: Any) -> None:
     """Fit a coarse-grained model to a fine system or a trajectory, run it, and report."""
     if dry_run:
-        print(describe_job(Case(case, world()), Options(**options)))
+        for text in describe_job(Case(case, world()), Options(**options)):
+            print(text, flush=True)
         return
     result = coarsen_case(Case(case, world()), Options(**options))
     print(result.report["summary"])

@@ -23,7 +23,7 @@ from hpccg.system.system import System
 def rehearse(state: State, fitters: Sequence[Fitter], check: Check, folder: Path) -> list[str]:
     """Prepare the fitters, and write the files of a blank model in memory. Returns any warnings. Collective."""
     sites = state.outline()
-    summary = show_mapping(state.mapping, state.first_frame(), folder)
+    summary = show_mapping(state, folder)
     warnings = [*summary.warnings(), *biased_forces(state, fitters)]
     for fitter in fitters:
         fitter.prepare(state, sites)

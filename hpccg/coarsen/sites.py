@@ -16,24 +16,30 @@ from hpccg.mapping.summary import Summary, summarise
 from hpccg.model.plots import Figure, Graph, Node, Panel
 from hpccg.parallel.messages import log
 from hpccg.states.state import State
-from hpccg.system.system import System
 
 MOST_DRAWN = 300  # atoms of a molecule
 PANELS_IN_ROW = 3
-EXPLICIT_MAPPING = "auto-mapping.toml"
 
 
-def show_mapping(mapping: Mapping, frame: System, folder: Path) -> Summary:
+def show_mapping(state: State, folder: Path, with_warnings: bool = False) -> Summary:
     """Print the table of the types of site, and write an `auto` mapping out, unless that was done. Collective."""
-    summary = summarise(mapping, frame)
+    mapping = state.mapping
+    summary = summarise(mapping, state.first_frame())
     if mapping.is_shown:
         return summary
     mapping.is_shown = True
-    log.info("%s", summary.text())
+    log.info("%s", table_text(state, summary))
+    for warning in summary.warnings() if with_warnings else ():
+        log.warning("%s", warning)
     if explicit := explicit_text(mapping):
-        frame.comm.on_root(lambda: write_text(folder / EXPLICIT_MAPPING, explicit))
-        log.info("the sites that were chosen are listed in %s", folder / EXPLICIT_MAPPING)
+        path = folder / ("auto-mapping.toml" if state.is_source else f"auto-mapping-{state.name}.toml")
+        state.source.comm.on_root(lambda: write_text(path, explicit))
+        log.info("the sites that were chosen are listed in %s", path)
     return summary
+
+
+def table_text(state: State, summary: Summary) -> str:
+    return summary.text() if state.is_source else f"State {state.name}. {summary.text()}"
 
 
 def mapping_account(state: State) -> Account:

@@ -31,7 +31,7 @@ def _massless(system: System) -> NDArray:
     particles = system.particles
     if "mass" not in particles:
         return np.zeros(particles.count, bool)
-    is_topology = {"molecule_name", "charge"} <= particles.keys()
+    is_topology = {"molecule_name", "charge"} <= particles.keys() and system.comm.any(particles["mass"].any())
     is_meant = np.array([is_topology or name in system.massless for name in system.types], bool)
     return (particles["mass"] == 0) & is_meant[particles["type"]]
 

@@ -55,7 +55,7 @@ def test_a_mistake_is_named_once_and_leaves_the_folder_free(folder, old, new, me
 @pytest.mark.parametrize(
     "old, new, message",
     [
-        ("size = 2", "size = 4", "no multiple of size = 4"),
+        ("size = 2", 'repeat = 4, sites = [{ name = "A", atoms = [1, 2] }]', "no multiple of repeat = 4"),
         ("cutoff = 2.7", "cutoff = 2.7, start = 3.0", "start 3 must be less than the cutoff"),
         ("steps = 200", "steps = 200, cutoff = 9.0", "more than half the box"),
     ],

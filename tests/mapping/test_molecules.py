@@ -74,6 +74,14 @@ def test_groups_follow_the_bonds_after_swaps_have_left_the_molecule_ids_behind(c
     assert mapping(system).gather("molecule")["molecule"].tolist() == [1, 1, 2, 2]
 
 
+def test_numbers_that_pick_unconnected_beads_are_warned_of(comm, messages):
+    crossed = Molecule("chain", list("CCCC"), [(0, 2), (2, 1), (1, 3)])
+    hpccg.GroupMapping(sites=[{"name": "A", "atoms": [1, 2]}, {"name": "A", "atoms": [3, 4]}])(
+        system_of(comm, [crossed] * 3)
+    )
+    assert "6 sites of type A are made of atoms that are not bonded to each other" in messages()
+
+
 def test_a_chain_that_is_numbered_along_its_bonds_keeps_the_types_of_release_1(comm):
     assert types_of(hpccg.GroupMapping(2)(system_of(comm, [chain("CNNCCC")] * 2))) == list("123123")
 

@@ -46,7 +46,7 @@ def _spanning_tree(graph: MoleculeGraph, piece: list[int]) -> Neighbours:
     """Rings are opened where the colours of the atoms say. The ids decide only between symmetric atoms."""
     if len(graph.inner_bonds(piece)) < len(piece):
         return graph.neighbours
-    by_colour = graph.colours.__getitem__
+    by_colour = graph.local_colours.__getitem__
     parent = breadth_first(min(piece, key=by_colour), [sorted(each, key=by_colour) for each in graph.neighbours])[1]
     tree: list[list[int]] = [[] for _ in range(graph.size)]
     for atom, other in parent.items():

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+LOCAL_ROUNDS = 100
 MOST_WORDS = 12  # in a list that people read
 
 Bond = tuple[int, int]
@@ -77,7 +78,15 @@ class MoleculeGraph:
     @cached_property
     def colours(self) -> list[int]:
         """A number for each atom that does not depend on the ids. Symmetric atoms have the same."""
-        return refined_colours([zlib.crc32(name.encode()) for name in self.types], self.neighbours)
+        return refined_colours(self._type_colours(), self.neighbours)
+
+    @cached_property
+    def local_colours(self) -> list[int]:
+        """Colours that look only so far along the bonds, since the full ones take time as a chain's length squared."""
+        return refined_colours(self._type_colours(), self.neighbours, LOCAL_ROUNDS)
+
+    def _type_colours(self) -> list[int]:
+        return [zlib.crc32(name.encode()) for name in self.types]
 
     @cached_property
     def backbone(self) -> list[int] | None:
@@ -108,7 +117,7 @@ class MoleculeGraph:
         if self.backbone:
             sequence = tuple(self.types[atom] for atom in self.backbone)
             return min(sequence, sequence[::-1])
-        return tuple(sorted(self.colours))
+        return tuple(sorted(self.local_colours))
 
     def inner_bonds(self, atoms: Iterable[int]) -> list[Bond]:
         inside = set(atoms)
@@ -181,15 +190,17 @@ def tree_centres(root: int, neighbours: Neighbours) -> list[int]:
     return path[(len(path) - 1) // 2 : len(path) // 2 + 1]
 
 
-def refined_colours(initial: Sequence[int], neighbours: Neighbours) -> list[int]:
-    """Recolour each node by its colour and those of its neighbours, until no class splits.
+def refined_colours(initial: Sequence[int], neighbours: Neighbours, rounds: int | None = None) -> list[int]:
+    """Recolour each node by its colour and those of its neighbours, until no class splits or for so many `rounds`.
 
     Morgan, J. Chem. Doc. 5, 107 (1965). A colour is a hash, so the colours of different graphs can be compared.
     """
     ends = np.array([(node, other) for node, others in enumerate(neighbours) for other in others], np.int64)
     nodes, others = ends.reshape(-1, 2).T
     colours, classes = _scrambled(np.array(initial, np.uint64)), 0
-    while (count := len(set(colours.tolist()))) > classes:
+    for _ in range(rounds or len(initial)):
+        if (count := len(np.unique(colours))) == classes:
+            break
         sums = _scrambled(colours)
         np.add.at(sums, nodes, colours[others])
         colours, classes = _scrambled(sums), count

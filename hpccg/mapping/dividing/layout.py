@@ -12,6 +12,7 @@ from hpccg.mapping.dividing.graph import MoleculeGraph
 from hpccg.parallel.comm import Comm
 from hpccg.system.system import index_names
 
+END = "end"  # the variant of a site that touches only one other
 MOST_VARIANTS = 32  # of one molecule. More are a spread of masses or charges, and not so many species.
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from hpccg.errors import InputError, one_of, suggest, whole
 from hpccg.mapping.dividing.cutting import consecutive, cut
 from hpccg.mapping.dividing.graph import MoleculeGraph
-from hpccg.mapping.dividing.layout import Likeness, Site, molecule_likeness, part_likeness, type_name
+from hpccg.mapping.dividing.layout import END, Likeness, Site, molecule_likeness, part_likeness, type_name
 from hpccg.mapping.dividing.listed import Selector, Table, highest_number, read_sites
 from hpccg.mapping.dividing.weights import AtomWeights, Weights
 
@@ -131,7 +131,7 @@ def _with_ends(graph: MoleculeGraph, sites: list[Site]) -> list[Site]:
         return len(set().union(*near) - {k}) == 1
 
     def as_end(kind: str | Likeness) -> str | Likeness:
-        return f"{kind}_end" if isinstance(kind, str) else kind._replace(variant="end")
+        return f"{kind}_end" if isinstance(kind, str) else kind._replace(variant=END)
 
     return [replace(site, kind=as_end(site.kind)) if is_end(k) else site for k, site in enumerate(sites)]
 
