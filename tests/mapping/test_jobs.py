@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 import hpccg
 from hpccg.states.state import State
@@ -146,6 +147,36 @@ def test_a_rigid_bond_between_sites_becomes_a_spring_that_leaves_a_time_step(com
     assert np.average((table.r - mean) ** 2, weights=weights) ** 0.5 == pytest.approx(0.03 * 0.97, rel=0.05)
     assert made.dt > 0.003
     assert ["constraints hold the bond 1 at 0.97" in each for each in made.report["warnings"]].count(True) == 1
+
+
+@pytest.mark.serial
+def test_a_rigid_angle_is_widened_too(comm, folder):
+    rng, writer = np.random.default_rng(0), hpccg.TrajectoryWriter(folder / "fine.h5md")
+    shape = np.array([[0, 0, 0], [1, 0, 0], [np.cos(np.radians(104.5)), np.sin(np.radians(104.5)), 0]])
+    frame = system_of(comm, [WATER] * 200)
+    for frame.step in range(4):
+        turns = Rotation.from_quat(rng.normal(size=(200, 4))).as_matrix()
+        frame.particles["position"] = (rng.uniform(0, 30, (200, 1, 3)) + shape @ turns).reshape(-1, 3)
+        writer.observe(frame)
+    writer.pause()
+    frames, mapping = hpccg.Trajectory(folder / "fine.h5md"), hpccg.GroupMapping(1, angles=True)
+    fit, check = hpccg.BoltzmannInversion(10.0, 1.0, iterations=0), hpccg.Check(steps=0)
+    model = hpccg.coarse_grain(frames, mapping, fit, temperature=300.0, check=check, out=folder).model
+    table = model.terms["angles"]["1"]
+    weights = np.sin(np.radians(table.r)) * np.exp(-table.energy / (300.0 * frame.units.boltzmann))
+    mean = np.average(table.r, weights=weights)
+    assert mean == pytest.approx(104.5, abs=0.3)
+    assert np.average((table.r - mean) ** 2, weights=weights) ** 0.5 == pytest.approx(5.0, rel=0.05)
+
+
+@pytest.mark.serial
+def test_several_states_with_constraints_take_their_temperatures_from_their_thermostats(folder):
+    save(folder / "cold.toml", RIGID_TRIMERS)
+    save(folder / "hot.toml", RIGID_TRIMERS.replace("temperature = 1.0", "temperature = 1.2"))
+    keys = 'states = ["cold.toml", "hot.toml"]\nforces = { method = "relative-entropy", iterations = 0 }\n'
+    printed = cli("coarsen", save(folder / "both.toml", f"[coarsen]\n{keys}check = {{ steps = 0 }}"), "--out", folder)
+    assert printed.err.count("State hot. The mapping makes 180 sites") == 1
+    assert "constraints hold the bond 1" in printed.err
 
 
 def test_a_fit_of_rigid_bonds_is_the_same_on_any_ranks_and_after_a_restart(comm, folder):
