@@ -12,6 +12,8 @@ from hpccg.model.tables import FittedTable, as_fitted, label_of
 from hpccg.observe.structure import ball_volume
 
 KNOTS_PER_RADIUS = 24  # by default a pair's knots are r over this apart, since an RDF is smoother further out
+RISEN, KNOTS_PER_RISE = 0.9, 8  # a soft core has so many knots from where its RDF begins to where it has this value
+KNOT_SAMPLES = 1000  # that an ideal gas would put between two knots, at least
 KNOTS_PER_PEAK = 6  # of a bonded term, in a width of one over its highest density
 FEWEST_KNOTS = 4
 EDGE_SAMPLES, EDGE_SHARE = 30.0, 1e-4  # the sampled range leaves out this many samples, or this share if that is more
@@ -35,6 +37,7 @@ class SplinePotential:
     Attributes:
         size: the number of coefficients.
         low, high: the sampled range.
+        on_grid: each φ at the centre of each interval.
         usual: the part of it that the sites often visit.
     """
 
@@ -57,22 +60,30 @@ class SplinePotential:
         self.low, self.high, self._spacing = float(self._knots[0]), float(self._knots[-1]), np.diff(self._knots).min()
         self._ties = self._tied_functions()
         self.size = self._ties.shape[1]
+        self.on_grid = self.functions(grid.centres)
         inside = (grid.centres > self.low) & (grid.centres < self.high)
         density = _smoothed(counts / ideal if family == "pairs" else counts)[inside]
         usual = counts.sum() / ideal.sum() if family == "pairs" else density.max()
         often = grid.centres[inside][density >= OFTEN * min(usual, density.max())]
         self.usual = float(often[0]), float(often[-1])
-        self._probes, self._shares = self.functions(grid.centres[inside]), density / density.sum()
+        self._probes, self._shares = self.on_grid[inside], density / density.sum()
         self._weights = np.sqrt(density / (COMMON * usual)).clip(LEAST_WEIGHT, 1.0)
 
     def _pair_knots(self, stride: int | None) -> list[int]:
         """In intervals of the grid, from the cutoff inward to where the core begins."""
         intervals, expected = self.grid.intervals, self._ideal * self._counts.sum() / self._ideal.sum()
         first = int(np.argmax(np.cumsum(self._counts) > np.maximum(EDGE_SAMPLES, CONTACT * expected)))
-        rise = max(int(np.argmax(np.cumsum(self._counts) > 0.1 * np.cumsum(expected) + EDGE_SAMPLES)), intervals // 4)
+        beyond = _smoothed(self._counts)[first:] >= RISEN * _smoothed(expected)[first:]
+        risen = first + int(np.argmax(beyond))
+        least = max(risen / KNOTS_PER_RADIUS, (risen - first) / KNOTS_PER_RISE, 1)
         knots = [intervals]
         while knots[-1] > first or len(knots) <= FEWEST_KNOTS:
-            knots.append(knots[-1] - (stride or max(round(max(knots[-1], rise) / KNOTS_PER_RADIUS), 1)))
+            step = stride or round(max(knots[-1] / KNOTS_PER_RADIUS, least))
+            while not stride and step < knots[-1] and expected[knots[-1] - step : knots[-1]].sum() < KNOT_SAMPLES:
+                step += 1
+            knots.append(knots[-1] - min(step, intervals // FEWEST_KNOTS))
+        if knots[-1] < 0 and len(knots) <= FEWEST_KNOTS + 1:
+            knots[-1] = 0
         return [knot for knot in reversed(knots) if knot >= 0]
 
     def _bonded_knots(self) -> list[int]:

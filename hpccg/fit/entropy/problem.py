@@ -190,7 +190,7 @@ class Problem:
             for each, place in zip(self.potentials, self._places, strict=True):
                 key = each.family, each.name
                 if each.family == "pairs" and self._ideal[k][key].all():
-                    values = each.functions(each.grid.centres) * (each.grid.centres > each.low)[:, None]
+                    values = each.on_grid * (each.grid.centres > each.low)[:, None]
                     a, b = self._types_of(key)
                     rdfs[a, b] = rdfs[b, a] = rdfs[a, b] + values @ (surplus[place] / (self._ideal[k][key] @ values))
                     changes[a, b] = changes[b, a] = values @ change[place]
@@ -248,7 +248,7 @@ class Problem:
         state, reference, frames = self.states[k], self._references[k], frames[:, :-1]
         gram, of_files = np.diag(frames.var(axis=0)), []
         for each, place in zip(self.potentials, self._places, strict=True):
-            key, values = (each.family, each.name), each.functions(each.grid.centres)
+            key, values = (each.family, each.name), each.on_grid
             gram[place, place] = (values.T * self._counts(reference, key)) @ values
             if (variances := reference.variances[self.layout.places[key]][::POWERS]).any():
                 of_files.append(np.zeros((len(variances), self._columns)))

@@ -25,6 +25,7 @@ from hpccg.system.system import System
 FIRST_LIMIT, LARGEST_LIMIT = 1.0, 2.0  # in kT: the largest change of a potential in one step
 MOST_SOFTENING = 0.4  # of the way to a spinodal, in one step. Near one, a Newton step goes much too far
 AT_FLOOR, NEAR_FLOOR = 2.0, 12.0  # of the squared Newton decrement, over what noise alone would give
+OVERSHOT = 3.0  # the slope at the end of a step over that at its start, above which the model has changed its phase
 STALLED = 0.5  # the share of that decrement which a step leaves, above which the runs are too short
 PRECISE = 0.008  # the noise of a model's distributions, below which a longer run would not change a verdict
 LONGEST = 64  # a run, over the first
@@ -162,8 +163,8 @@ class Search:
 
     def _step_back(self, iteration: Iteration, share: float) -> Progress:
         progress = self.progress
+        progress.limit = self._problem.largest_change(np.array(progress.step)) / 2
         progress.step = (share * np.array(progress.step)).tolist()
-        progress.limit /= 2
         progress.history.append(iteration)
         return progress
 
@@ -180,7 +181,8 @@ class Search:
             before, after = np.dot(progress.gradient, progress.step), newton.gradient @ progress.step
             if before + after > 0 and newton.excess > NEAR_FLOOR:
                 iteration.setback = "its relative entropy was higher"
-                self._lengthen(2)  # a short run misses the slow changes, and so finds the model stiffer than it is
+                if after < -OVERSHOT * before:  # a short run misses slow changes, and so finds the model too stiff
+                    self._lengthen(2)
                 return self._step_back(iteration, float(np.clip(before / (before - after), 0.15, 0.5)))
             progress.limit = min(1.5 * progress.limit, LARGEST_LIMIT)
         was_free = problem.largest_change(np.array(progress.step)) < 0.5 * limit
@@ -191,7 +193,6 @@ class Search:
         gain = max(1 - 1 / newton.excess, progress.steps / (progress.steps + progress.pooled))
         progress.pooled = progress.steps / gain
         step = gain * newton.within(problem.largest_change, progress.limit)
-        print("soft",problem.softening(step, frames),problem.largest_change(step),newton.decrement,newton.model_floor,file=__import__("sys").stderr)
         progress.step = (step / max(problem.softening(step, frames) / MOST_SOFTENING, 1.0)).tolist()
         progress.noise = np.array(np.linalg.qr(newton.noise(), mode="r")).tolist()
         progress.history.append(iteration)
