@@ -53,10 +53,10 @@ def pytest_runtest_makereport(item):
 
 
 @pytest.fixture(autouse=True)
-def _no_drawing_on_several_ranks(monkeypatch):
-    """Rank 0 draws a report's figures alone, as in the tests on one rank, while the others would only wait."""
-    if world().size > 1:
-        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+def _no_drawing(request, monkeypatch):
+    """A report's figures take longer than most jobs of the tests, and rank 0 draws them while the others wait."""
+    if world().size > 1 or not any(map(request.node.get_closest_marker, ("draws", "long"))):
+        monkeypatch.setattr("hpccg.coarsen.figures._png", lambda panels: b"")
 
 
 @pytest.fixture

@@ -142,16 +142,24 @@ class Coarsening:
         self.mapping = self._mapping(usual if first_format(source) > 1 else UsualTerms())
         self.mapping.is_shown = is_shown
         if self._is_alone and first_format(source) > 1:
-            self._avoid_biased_forces(source)
+            self._avoid_unusable_forces(source)
 
-    def _avoid_biased_forces(self, source: Simulation | Trajectory) -> None:
-        """Where constraints join sites, a case that asks for no particular fit gets one that needs no forces."""
+    def _avoid_unusable_forces(self, source: Simulation | Trajectory) -> None:
+        """Where the forces are missing or biased, a case that asks for no particular fit gets one that needs none."""
         forces, state = self.table.section("forces"), State(source, self.mapping)
         if forces.values.keys() - {"cutoff", "spacing"} or isinstance(self.table.values.get("refine"), dict):
             return
-        if source.remember("constraints join sites", lambda: state.parted.between_sites > 0):
-            log.info("constraints join different sites and would bias force matching, so chose relative entropy")
+
+        def fault() -> str:
+            if not state.has_column("force"):
+                return "the frames have no forces"
+            return "constraints join different sites and would bias force matching" * (state.parted.between_sites > 0)
+
+        if reason := source.remember("fault of the forces", fault):
+            log.info("%s, so chose relative entropy", reason)
             self.fit, self.refine = forces.build(RelativeEntropy), None
+        elif self.is_fit_chosen:
+            log.info("chose force matching for the forces%s", ", and to refine them" * bool(self.refine))
 
     def rehearse(self, simulation: Simulation, steps: int, folder: Path) -> None:
         """Raise before the first stage what the last one, or the export, would. Collective."""

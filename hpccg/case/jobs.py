@@ -37,8 +37,6 @@ def run_case(case: Case, options: Options) -> Simulation:
 
 def coarsen_case(case: Case, options: Options) -> CoarseGrained:
     plan = plan_and_outputs(case, options, "coarsen")[0]
-    if "forces" not in plan.table.values:
-        log.info("chose force matching for the forces%s", ", and to refine them" * bool(plan.refine))
     if plan.has_states:
         return coarsen_states(case, plan, options)
     outputs = claimed_outputs(case, options, case.comm.on_root(lambda: result_files(options.out)))

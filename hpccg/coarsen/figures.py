@@ -63,7 +63,7 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _image(title: str, panels: list[Panel]) -> str:
+def _png(panels: list[Panel]) -> bytes:
     from matplotlib.figure import Figure as Canvas
 
     canvas = Canvas(figsize=(PANEL_INCHES[0] * len(panels), PANEL_INCHES[1]), dpi=100, layout="constrained")
@@ -71,8 +71,12 @@ def _image(title: str, panels: list[Panel]) -> str:
         _draw_panel(axes, panel)
     image = io.BytesIO()
     canvas.savefig(image, format="png", metadata={"Software": None})
+    return image.getvalue()
+
+
+def _image(title: str, panels: list[Panel]) -> str:
     title, shows = html.escape(sentence(title)), html.escape(", ".join(panel.y_label for panel in panels))
-    data = base64.b64encode(image.getvalue()).decode()
+    data = base64.b64encode(_png(panels)).decode()
     return f'<figure><h2>{title}</h2>\n<img alt="{title}: {shows}" src="data:image/png;base64,{data}"></figure>'
 
 

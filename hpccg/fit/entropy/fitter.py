@@ -53,7 +53,7 @@ class RelativeEntropy(ForceFit):
         spacing: between their knots. By default r / 24 at the distance r, and even within the core.
         targets: files of distributions in place of the sampled ones, as for `BoltzmannInversion`.
         iterations: at most so many runs at each state.
-        steps: of the first run. Later ones are up to 64 times as long. By default, from the numbers of sites and unknowns.
+        steps: of the first run. Later ones are up to 64 times as long. By default, from the size of the fit.
         dt: the time step. By default, from the stiffest force.
         pressure: one that the model must have too, or True for the fine system's. It costs some structure.
         three_body, local_density, terms: further terms to fit, as for `ForceMatching`.

@@ -163,7 +163,7 @@ class Problem:
         return self.layout.types.index(key[1][0]), self.layout.types.index(key[1][1])
 
     def _fluid(self, k: int) -> tuple[NDArray, NDArray, NDArray, int]:
-        """Of a state: the edges of the pairs' grid, the RDFs by type, type and interval, the densities, the dimensions."""
+        """Of a state: the edges of the grid, the RDFs by type, type and interval, the densities and the dimensions."""
         layout, sites = self.layout, self.states[k].sites
         grid = layout.grids["pairs"]
         rdfs = np.ones((len(layout.types), len(layout.types), grid.intervals))
