@@ -9,11 +9,11 @@ from hpccg.parallel.comm import Channel, Comm
 from hpccg.parallel.krylov import Gmres
 from hpccg.parallel.sparse import SparseSolver, petsc
 
-REDUCTIONS = ("Allreduce", "allreduce", "exscan", "bcast", "Barrier")  # MPI does these along a tree
+REDUCTIONS = ("Allreduce", "merge", "exscan", "broadcast", "Barrier")  # MPI does these along a tree
 
 
 class Traffic:
-    """Stands in for the communicator inside `comm`.
+    """Stands in for the communicator inside `comm`, and for its sender of objects.
 
     Attributes:
         counts: "messages" and "bytes" to single ranks, "reductions", and under "others" any other call.
@@ -21,6 +21,7 @@ class Traffic:
 
     def __init__(self, comm: Comm) -> None:
         self._mpi, comm.mpi, self.counts, self._sizes = comm.mpi, self, Counter(), {}
+        self._objects, comm._objects = comm._objects, self
         start = Channel.start
 
         def counted_start(channel: Channel) -> None:
@@ -57,20 +58,20 @@ class Traffic:
         info = {name: value - self._before[name] for name, value in self._solves.getPerfInfo().items()}
         self.counts.update(messages=info["numMessages"], bytes=info["messageLength"], reductions=info["numReductions"])
 
-    def Isend(self, data: Any, rank: int) -> Any:
+    def Isend(self, data: Any, rank: int, tag: int) -> Any:
         self.counts.update(messages=1, bytes=data.nbytes)
-        return self._mpi.Isend(data, rank)
+        return self._mpi.Isend(data, rank, tag)
 
-    def Send_init(self, data: Any, rank: int) -> Any:
-        request = self._mpi.Send_init(data, rank)
+    def Send_init(self, data: Any, rank: int, tag: int) -> Any:
+        request = self._mpi.Send_init(data, rank, tag)
         self._sizes[id(request)] = data.nbytes
         return request
 
-    def Recv_init(self, data: Any, rank: int) -> Any:
-        request = self._mpi.Recv_init(data, rank)
+    def Recv_init(self, data: Any, rank: int, tag: int) -> Any:
+        request = self._mpi.Recv_init(data, rank, tag)
         self._sizes.pop(id(request), None)  # a freed send may have had this address
         return request
 
     def __getattr__(self, name: str) -> Any:
         self.counts["reductions" if name in REDUCTIONS else "others"] += name != "Irecv"
-        return getattr(self._mpi, name)
+        return getattr(self._objects if hasattr(self._objects, name) else self._mpi, name)

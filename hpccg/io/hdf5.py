@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from hpccg.errors import InputError
 from hpccg.io.files import writing
 from hpccg.parallel.comm import Comm
+from hpccg.parallel.pieces import row_spans
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 ERRORS = (
@@ -78,6 +79,16 @@ def create_dataset(
     )
 
 
+def _write_rows(dataset: Any, index: Any, values: NDArray) -> None:
+    """In as many writes as keep each under the limit of MPI-IO."""
+    *outer, rows = index if isinstance(index, tuple) else (index,)
+    if not isinstance(rows, slice):
+        dataset[index] = values
+        return
+    for span in row_spans(values):
+        dataset[(*outer, slice(rows.start + span.start, rows.start + span.stop))] = values[span]
+
+
 class SharedFile:
     """An existing file, open for all ranks to write into its datasets. Every method is collective."""
 
@@ -102,13 +113,13 @@ class SharedFile:
                 self.dataset(name).resize(length, axis=0)
 
     def write(self, pieces: list[tuple[str, Any, NDArray]]) -> None:
-        """Write this rank's pieces, each as (dataset, index, values)."""
+        """Write this rank's pieces, each as (dataset, index, values). An index that ends in a slice names rows."""
 
         def put(pieces: list[tuple[str, Any, NDArray]]) -> None:
             with writing(self._name):
                 for name, index, values in pieces:
                     if np.size(values):
-                        self.dataset(name)[index] = values
+                        _write_rows(self.dataset(name), index, values)
 
         if self._parallel:
             with self._comm.together():

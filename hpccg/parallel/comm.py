@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.errors import SimulationError
+from hpccg.parallel.objects import Objects
+from hpccg.parallel.pieces import byte_pieces, pieces_of
 
 T = TypeVar("T")
 Columns = dict[str, NDArray]
@@ -31,6 +33,8 @@ class Comm:
             self._api: Any = MPI
             self.mpi = mpi_comm.Dup()  # our messages must not meet the user's
             self._roll_call = mpi_comm.Dup()
+            self._objects = Objects(mpi_comm.Dup())
+            self._node: Any = None
             self._flags = np.zeros(1, np.int32)
             self._flag_buffer = [self._flags, MPI.INT]
 
@@ -43,7 +47,8 @@ class Comm:
         array = np.asarray(value)
         array = array.astype(array.dtype.type, order="C")  # h5py spells out the byte order, which mpi4py 3 refuses
         if self.size > 1:
-            self.mpi.Allreduce(self._api.IN_PLACE, array, getattr(self._api, operation))
+            for piece in pieces_of(array):
+                self.mpi.Allreduce(self._api.IN_PLACE, piece, getattr(self._api, operation))
         return array if array.ndim else array.item()
 
     def sum(self, value: Any) -> Any:
@@ -72,20 +77,27 @@ class Comm:
         return (self.mpi.exscan(count) or 0) if self.size > 1 else 0
 
     def allgather(self, value: T) -> list[T]:
-        return self.mpi.allgather(value) if self.size > 1 else [value]
+        return self._objects.allgather(value) if self.size > 1 else [value]
+
+    def gather_on_node(self, value: T) -> list[T]:
+        """The small values of the ranks that share this one's memory."""
+        if self.size == 1:
+            return [value]
+        if self._node is None:
+            self._node = self.mpi.Split_type(self._api.COMM_TYPE_SHARED)
+        return self._node.allgather(value)
 
     def merge(self, value: T, join: Callable[[T, T], T]) -> T:
         """All ranks' values, joined two by two in order of rank. Unlike a gather, no rank holds them all."""
-        return self.mpi.allreduce(value, op=join) if self.size > 1 else value
+        return self._objects.merge(value, join) if self.size > 1 else value
 
     def broadcast(self, value: Any, root: int = 0) -> Any:
         """The root's value. The root keeps its own object, and does not get a copy."""
-        received = self.mpi.bcast(value, root) if self.size > 1 else value
-        return value if self.rank == root else received
+        return self._objects.broadcast(value, root) if self.size > 1 else value
 
-    def scatter(self, parts: Sequence[T] | None) -> T:
+    def scatter(self, parts: Sequence[T]) -> T:
         """Rank 0 gives one of `parts` to each rank."""
-        return self.mpi.scatter(parts) if self.size > 1 else parts[0]  # type: ignore[index]
+        return self._objects.scatter(parts) if self.size > 1 else parts[0]
 
     def barrier(self) -> None:
         if self.size > 1:
@@ -105,11 +117,11 @@ class Comm:
     def in_turn(self, value: T) -> Iterator[T]:
         """On rank 0, each rank's value, one at a time. Elsewhere, nothing. It must be run to its end."""
         if self.rank:
-            self.mpi.ssend(value, 0)
+            self._objects.send(value, 0)
             return
         yield value
         for source in range(1, self.size):
-            yield self.mpi.recv(source=source)
+            yield self._objects.receive(source)
 
     def consume_on_root(self, value: T, consume: Callable[[T], object]) -> None:
         """Rank 0 calls `consume` on each rank's value in turn, and holds only one at a time."""
@@ -201,10 +213,9 @@ class Comm:
         self.swap(outgoing, incoming)
 
     def swap(self, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
-        """Send and receive contiguous arrays, keyed by rank."""
+        """Send and receive contiguous arrays, keyed by rank. Both ends must know the size."""
         if outgoing or incoming:
-            requests = [self.mpi.Irecv(_raw(array), rank) for rank, array in incoming.items()]
-            requests += [self.mpi.Isend(_raw(array), rank) for rank, array in outgoing.items()]
+            requests = _requests(self.mpi.Irecv, incoming) + _requests(self.mpi.Isend, outgoing)
             self._api.Request.Waitall(requests)
 
 
@@ -212,8 +223,9 @@ class Channel:
     """A `Comm.swap` that is set up once and repeated, on persistent requests."""
 
     def __init__(self, comm: Comm, outgoing: Mapping[int, NDArray], incoming: Mapping[int, NDArray]) -> None:
-        self._requests = [comm.mpi.Recv_init(_raw(array), rank) for rank, array in incoming.items()]
-        self._requests += [comm.mpi.Send_init(_raw(array), rank) for rank, array in outgoing.items()]
+        self._requests = []
+        if outgoing or incoming:
+            self._requests = _requests(comm.mpi.Recv_init, incoming) + _requests(comm.mpi.Send_init, outgoing)
         self._api = comm._api if self._requests else None
 
     def start(self) -> None:
@@ -238,8 +250,9 @@ def spans(counts: NDArray) -> dict[int, slice]:
     return parts
 
 
-def _raw(array: NDArray) -> NDArray:
-    return array.reshape(-1).view(np.uint8)
+def _requests(post: Callable[[NDArray, int, int], Any], arrays: Mapping[int, NDArray]) -> list[Any]:
+    """One for each piece of each rank's array. Tags tell the pieces apart, since MPI may start them in any order."""
+    return [post(piece, rank, tag) for rank, array in arrays.items() for tag, piece in enumerate(byte_pieces(array))]
 
 
 def _portable(error: Exception | None) -> Exception:
