@@ -12,7 +12,7 @@ from hpccg.io.formats.cells import upright_box
 from hpccg.io.formats.frames import Body, Frames, Header
 from hpccg.io.text import CHUNK_ROWS, CutShortError, Lines, Rows
 from hpccg.parallel.comm import Columns
-from hpccg.system.limits import most_particles
+from hpccg.system.limits import most_particles_on_one_rank
 from hpccg.system.units import STORED_UNITS
 
 NAMES = ("x", "y", "z", "vx", "vy", "vz")
@@ -28,7 +28,7 @@ def read_frames(path: Path) -> Frames:
             count = lines.numbers((line or lines.require_content("the atoms")).split(), "the number of atoms", int, 1)[
                 0
             ]
-            if not 0 < count <= most_particles(1):
+            if not 0 < count <= most_particles_on_one_rank():
                 raise lines.error(f"{count} atoms are none, or cannot fit in memory. Check this line.")
             parts = [_atoms(lines, min(CHUNK_ROWS, count - first)) for first in range(0, count, CHUNK_ROWS)]
             columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[-1]}

@@ -1,4 +1,4 @@
-"""Read any particle file. Rank 0 parses it in chunks and deals them out, so no rank holds it all."""
+"""Read any particle file. Rank 0 parses it, in chunks where the format allows, and deals the rows out."""
 
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -84,6 +84,7 @@ class FrameReader:
         self._frames: Any = None
         self.index = -1
         self.header: Header
+        self._most_particles = most_particles(comm)
         with comm.together():
             if comm.rank == 0:
                 self._frames = _reader_for(path)(path)
@@ -108,7 +109,7 @@ class FrameReader:
 
         def next_header() -> Header | None:
             header, self._body = next(self._frames, (None, None))
-            if header and header.count > most_particles(self._comm.size):
+            if header and header.count > self._most_particles:
                 raise InputError(
                     f"{self.path} claims {header.count} particles, which cannot fit in memory. Check its header."
                 )
