@@ -140,12 +140,17 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _printing_once() -> contextlib.AbstractContextManager[object]:
+    return contextlib.redirect_stdout(io.StringIO()) if launched_rank() else contextlib.nullcontext()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         show_messages()
-        world()
-        with contextlib.redirect_stdout(io.StringIO()) if launched_rank() else contextlib.nullcontext():
+        with _printing_once():  # before MPI starts, so that --version and --help work even where it cannot
             arguments = vars(_parser().parse_args(argv))
+        world()
+        with _printing_once():
             arguments.pop("function")(**arguments)
             sys.stdout.flush()
         return 0

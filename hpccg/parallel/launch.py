@@ -1,6 +1,7 @@
 """Join the job that the launcher started, and end it when any rank fails."""
 
 import functools
+import logging
 import os
 import sys
 import time
@@ -12,7 +13,7 @@ from typing import Any
 from hpccg.errors import InputError
 from hpccg.parallel.comm import Comm
 
-SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE", "SLURM_PROCID")
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 GRACE_SECONDS = 3.0  # how long a failed rank waits for the others to fail too
@@ -25,11 +26,38 @@ def _from_environment(names: tuple[str, ...]) -> int | None:
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
 
 
+def _launched_size() -> int | None:
+    """How many ranks the launcher started, if it is sure that this process is one of them.
+
+    Every descendant of a Slurm task inherits the size of its step, so that counts only in the task itself.
+    """
+    size, tasks = _from_environment(SIZE_VARIABLES), _from_environment(("SLURM_STEP_NUM_TASKS",))
+    if size is None and (tasks == 1 or _from_environment(("SLURM_TASK_PID",)) == os.getpid()):
+        return tasks
+    return size
+
+
+def _may_be_wrapped_task() -> bool:
+    """Whether srun may have started this process on several ranks, through a script or a container."""
+    is_in_task = "SLURM_PROCID" in os.environ and "SLURM_PTY_PORT" not in os.environ  # the latter marks a shell
+    return is_in_task and (_from_environment(("SLURM_STEP_NUM_TASKS",)) or 1) > 1
+
+
+def _wants_mpi(launched: int | None) -> bool:
+    if "mpi4py.MPI" in sys.modules:
+        return True
+    if launched is not None:
+        return launched > 1
+    if _from_environment(RANK_VARIABLES[:-1]) is not None:  # a launcher that does not tell the size
+        return True
+    return _may_be_wrapped_task() and mpi_library() is not None
+
+
 def launched_rank() -> int:
     """This process's rank as the launcher gave it, which is known even if MPI cannot start."""
     if _failures is not None:
         return _failures.rank
-    return 0 if _from_environment(SIZE_VARIABLES) in (None, 1) else _from_environment(RANK_VARIABLES) or 0
+    return 0 if _launched_size() in (None, 1) else _from_environment(RANK_VARIABLES) or 0
 
 
 @functools.cache
@@ -37,10 +65,21 @@ def world() -> Comm:
     """All the ranks of this job. MPI starts only if a launcher, or the user's script, asked for it."""
     global _failures
     _pin_threads()
-    launched = _from_environment(SIZE_VARIABLES)
-    unknown_launcher = launched is None and _from_environment(RANK_VARIABLES[:-1]) is not None
-    if (launched or 1) == 1 and not unknown_launcher and "mpi4py.MPI" not in sys.modules:
-        return Comm()
+    launched = _launched_size()
+    comm = _start_mpi(launched) if _wants_mpi(launched) else Comm()
+    if comm.size > 1:
+        _failures = Comm(comm.mpi)
+        os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # Debian's h5py does not know every launcher
+        sys.excepthook = _end_on_uncaught
+    elif launched is None and _may_be_wrapped_task() and _from_environment(("SLURM_PROCID",)):
+        logging.getLogger("hpccg").warning(
+            "task %s of this Slurm step runs alone. If the tasks are to share one job, give srun the right --mpi.",
+            os.environ["SLURM_PROCID"],
+        )
+    return comm
+
+
+def _start_mpi(launched: int | None) -> Comm:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -53,10 +92,6 @@ def world() -> Comm:
             f"the launcher started {launched} copies, but each believes that it is alone: the launcher does not match "
             f"mpi4py's MPI library ({mpi_library()}). Use that library's own mpiexec, or srun with the right --mpi."
         )
-    if MPI.COMM_WORLD.Get_size() > 1:
-        _failures = Comm(MPI.COMM_WORLD)
-        os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # Debian's h5py does not know every launcher
-        sys.excepthook = _end_on_uncaught
     return Comm(MPI.COMM_WORLD)
 
 
