@@ -13,7 +13,8 @@
 #SBATCH --signal=B:USR1@300
 # module load ...
 hpccg=${HPCCG:-hpccg}
-launcher=${HPCCG_LAUNCHER:-srun --wait=60}
+# A stop ends each rank with status 75, for which some sites would kill the others and report 137.
+launcher=${HPCCG_LAUNCHER:-srun --wait=60 --kill-on-bad-exit=0}
 # ---- End of the site settings ----
 set -u
 usage="usage: sbatch requeue.sbatch run|coarsen|map CASE OUT"

@@ -11,7 +11,8 @@
 #SBATCH --time=02:00:00
 # module load ...
 hpccg=${HPCCG:-hpccg}
-launcher=${HPCCG_LAUNCHER:-srun --wait=60}
+# A stop ends each rank with status 75, for which some sites would kill the others and report 137.
+launcher=${HPCCG_LAUNCHER:-srun --wait=60 --kill-on-bad-exit=0}
 # ---- End of the site settings ----
 set -eu
 usage="usage: sbatch scaling.sbatch CASE OUT"

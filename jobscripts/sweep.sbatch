@@ -12,7 +12,8 @@
 walltime=03:55:00 # a little less than --time
 # module load ...
 hpccg=${HPCCG:-hpccg}
-launcher=${HPCCG_LAUNCHER:-srun --wait=60}
+# A stop ends each rank with status 75, for which some sites would kill the others and report 137.
+launcher=${HPCCG_LAUNCHER:-srun --wait=60 --kill-on-bad-exit=0}
 # ---- End of the site settings ----
 set -eu
 usage="usage: sbatch --array=0-N sweep.sbatch run|coarsen|map TEMPLATE OUT VALUE..."

@@ -31,6 +31,20 @@ def catching_signals() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
+@contextmanager
+def holding_signals() -> Iterator[None]:
+    """A helper process that is started in this block never gets SIGUSR1 or SIGTERM, since it inherits the mask.
+
+    Launchers signal every process of a job, and a helper must live until its rank has written a checkpoint. This
+    process gets a signal that came in the meantime as the block ends.
+    """
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def keep_catching_usr1() -> None:
     """Let a SIGUSR1 that comes between two runs stop the second, unless the program has its own use for it."""
     if threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL:

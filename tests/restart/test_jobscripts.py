@@ -36,6 +36,21 @@ def test_the_warning_of_a_time_limit_gives_a_checkpoint_and_a_requeue(folder):
     assert_same_results(folder / "out", folder / "unbroken")
 
 
+KILLING_SRUN = """#!/bin/sh
+# As at a site with KillOnBadExit=1, where the first rank to exit with 75 has the others killed.
+case "$*" in *--kill-on-bad-exit=0*) exit 75 ;; *) exit 137 ;; esac
+"""
+
+
+def test_a_stop_is_requeued_at_a_site_that_kills_on_a_bad_exit(folder):
+    save(folder / "srun", KILLING_SRUN).chmod(0o755)
+    save(folder / "melt.toml", "@VALUE@")
+    task = {"SLURM_ARRAY_JOB_ID": "77", "SLURM_ARRAY_TASK_ID": "0"}
+    assert submit(folder, "sweep.sbatch", "run", "melt.toml", "out", "1", launcher="", **task).wait() == 75
+    assert (folder / "requests").read_text() == "requeue 77_0\n"
+    assert submit(folder, "requeue.sbatch", "run", "melt.toml", "out", launcher="").wait() == 75
+
+
 def test_a_task_of_a_sweep_runs_its_own_value(folder):
     save(folder / "melt.toml", edited(MELT, ("temperature = 1.0", "temperature = @VALUE@")))
     assert submit(folder, "sweep.sbatch", "run", "melt.toml", "out", "0.5", "1.25", SLURM_ARRAY_TASK_ID="1").wait() == 0

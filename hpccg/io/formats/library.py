@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -10,31 +11,42 @@ from typing import Any
 
 import numpy as np
 
-from hpccg.errors import InputError
+from hpccg.errors import InputError, SimulationError
 from hpccg.io.formats.cells import upright_box
 from hpccg.io.formats.frames import Body, Frames, Header
 from hpccg.io.text import CutShortError
+from hpccg.parallel.stop import holding_signals
 from hpccg.system.box import Box
 from hpccg.system.system import NAME_COLUMNS, index_names
 from hpccg.system.units import STORED_UNITS
 
 # The unit of length that each declares.
 LENGTH_UNITS = {".xtc": "nm", ".tpr": "nm", ".pdb": "Angstrom", ".dcd": None, ".gsd": None}
+# The signals by which a damaged file can end its reader. Any other came from outside.
+CRASHES = (signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE, signal.SIGILL, signal.SIGALRM)
 
 
 def _messages(path: Path, suffix: str) -> Iterator[dict[str, Any]]:
     command = [sys.executable, "-P", Path(__file__).with_name("library_worker.py"), suffix[1:], path.absolute()]
     environment = os.environ | {"MPI4PY_RC_INITIALIZE": "0"}  # MDAnalysis imports h5py, and that MPI
     quiet = subprocess.DEVNULL
-    with subprocess.Popen(
-        list(map(str, command)), stdin=quiet, stdout=subprocess.PIPE, stderr=quiet, env=environment
-    ) as worker:
+    with holding_signals():
+        worker = subprocess.Popen(
+            list(map(str, command)), stdin=quiet, stdout=subprocess.PIPE, stderr=quiet, env=environment
+        )
+    with worker:
         assert worker.stdout
         try:
             while True:
                 yield pickle.load(worker.stdout)
         except (EOFError, pickle.UnpicklingError):
-            if worker.wait():
+            status = worker.wait()
+            if status < 0 and -status not in CRASHES:
+                raise SimulationError(
+                    f"the process that reads {path} was killed by signal {-status}. "
+                    "If the job ran out of memory, give it more: rank 0 holds a whole frame of this format."
+                ) from None
+            if status:
                 yield {"error": "the reader crashed"}
         finally:
             worker.kill()
@@ -46,7 +58,8 @@ def read_frames(path: Path, suffix: str) -> Frames:
         if "share" in message:
             share = message["share"]
         elif "error" in message:
-            is_last = count and (suffix == ".dcd" or share + 2 * share / count > 1)
+            # A DCD's share counts its whole frames, and an XTC's its bytes.
+            is_last = count and (share == 1 if suffix == ".dcd" else share + 2 * share / count > 1)
             raise (CutShortError if is_last else InputError)(
                 f"{path} cannot be read as {suffix[1:].upper()} after {count} frames ({message['error']}). "
                 "Is it damaged, or cut short?"

@@ -1,6 +1,7 @@
 """A script that reads a file with MDAnalysis or gsd, and pickles its frames to standard output.
 
 It runs as a process of its own, since a damaged file can crash their compiled readers. It imports nothing of hpccg.
+It starts with the signals that ask for a stop blocked, and ends when its parent kills it or closes the pipe.
 """
 
 import itertools
@@ -39,9 +40,12 @@ def dcd(path: str) -> Frames:
 
     with DCDReader(path) as reader:
         first, every = (reader._file.header[key] for key in ("istart", "nsavc"))
-        for frame in reader:
+        count = 0
+        for count, frame in enumerate(reader, start=1):
             yield {"cell": _cell(frame.dimensions), "position": frame.positions, "step": first + every * frame.frame}
-            yield {"share": (frame.frame + 1) / len(reader)}
+            yield {"share": count / len(reader)}
+        if count < len(reader):  # MDAnalysis takes a damaged frame for the end of the file
+            raise OSError(f"it is long enough for {len(reader)}")
         sizes = reader._file._header_size, reader._file._firstframesize, reader._file._framesize
         if os.path.getsize(path) > sizes[0] + sizes[1] + sizes[2] * (len(reader) - 1):
             raise EOFError("it ends inside a frame")
