@@ -12,7 +12,7 @@ import hpccg
 from hpccg.case.case import COARSEN_KEYS, TOP_KEYS
 from hpccg.case.fits import FITS, REFINEMENTS
 from hpccg.case.mappings import MAPPINGS
-from hpccg.case.stage import FLOWS, STAGE_KEYS, STAND_INS, THERMOSTATS
+from hpccg.case.stage import FLOWS, STAGE_KEYS, STAND_INS, THERMOSTATS, sampling_key
 from hpccg.case.system import BUILDERS, SYSTEM_KEYS
 from hpccg.model.force_tables import FORCES
 
@@ -38,7 +38,7 @@ TABLES = {
     "field_theory": hpccg.FieldTheory,
 }
 FILES = {"file": "text", "every": "whole number"}
-ADDED = {"stage.flow": FILES, "stage.profile": FILES, "output.trajectory": FILES, "field_theory": {"steps": WORDS[int]}}
+ADDED = {"stage.profile": FILES, "output.trajectory": FILES, "field_theory": {"steps": WORDS[int]}}
 GIVEN_ELSEWHERE = {"field_theory": {"forces", "units", "seed"}, "coarsen.refine": {"targets", "terms"}}
 GIVEN_MODEL = """### `method = "model"`
 
@@ -68,6 +68,18 @@ def in_toml(default) -> str:
     return "`" + repr(shown).replace("'", '"').replace("True", "true").replace("False", "false") + "`"
 
 
+def added_rows(table: str, function) -> list[tuple[str, ...]]:
+    """The keys that the case reads beside the arguments of the class."""
+    if table != "stage.flow":
+        return [(f"`{name}`", words, "", "") for name, words in ADDED.get(table, {}).items()]
+    key = sampling_key(function)
+    usual = "" if key == "every" else " By default, `every`."
+    return [
+        ("`file`", WORDS[str], "", "the JSON file of the profile and the viscosity."),
+        (f"`{key}`", WORDS[int], "", f"steps between their samples.{usual}"),
+    ]
+
+
 def describe(table: str, function) -> str:
     summary, *rest = re.split(r"\n\n(?=Args:|Attributes:)", inspect.getdoc(function) or "")
     listed = re.findall(r"^    (\w[\w, ]*): (.*(?:\n {8}.*)*)", "".join(p for p in rest if p.startswith("Args")), re.M)
@@ -78,7 +90,7 @@ def describe(table: str, function) -> str:
         (f"`{name}`", in_words(hints[name]), in_toml(parameter.default), meanings.get(name, "").replace("|", "\\|"))
         for name, parameter in inspect.signature(called).parameters.items()
         if name not in skipped
-    ] + [(f"`{name}`", words, "", "") for name, words in ADDED.get(table, {}).items()]
+    ] + added_rows(table, function)
     opening = " ".join(summary.split("\n\n")[0].split()).replace(" Collective.", "")
     return "\n".join(
         [textwrap.fill(f"`hpccg.{function.__name__}`. {opening}", 120), "", "| key | value | default | meaning |"]

@@ -37,6 +37,11 @@ FLOWS: dict[str, Callable[..., Flow]] = {kind.kind: kind for kind in (Shear, Poi
 STAGE_KEYS = ("steps", "dt", "thermostat", *STAND_INS, "barostat", "flow", "frozen", "profile")
 
 
+def sampling_key(flow: Callable[..., Flow]) -> str:
+    """The key for the steps between the samples of a flow. A momentum swap has an `every` of its own."""
+    return "sample_every" if flow is MomentumSwap else "every"
+
+
 class Measurement(NamedTuple):
     observer: Observer
     every: int
@@ -70,15 +75,22 @@ class Stage:
         self.frozen = list(map(str, table.get("frozen", list[str | int], [])))
         self.measurements: list[Measurement] = []
         self.flow: Flow | None = None
+        self._flow_every: int | None = None  # steps between its samples
         self.profile: Profile | None = None
         if "profile" in table.values:
             self.profile = table.section("profile").build(Profile, "file", "every")
             self._plan(table.section("profile"), self.profile, write_profile, SUFFIXES)
         if "flow" in table.values:
-            inner = table.section("flow")
-            self.flow = inner.build(FLOWS[inner.choice("kind", FLOWS)], "kind", "file", "every")
-            if {"file", "every"} & set(inner.values):
-                self._plan(inner, FlowViscosity(), write_viscosity, (".json",))
+            self._read_flow(table.section("flow"))
+
+    def _read_flow(self, table: Section) -> None:
+        kind = FLOWS[table.choice("kind", FLOWS)]
+        interval = sampling_key(kind)
+        self.flow = table.build(kind, "kind", "file", interval)
+        if {"file", interval} & set(table.values):
+            given = interval if interval in table.values else "every"  # by default, a sample at each swap
+            self._plan(table, FlowViscosity(), write_viscosity, (".json",), given)
+            self._flow_every = self.measurements[-1].every
 
     def _thermostat(self, table: Section) -> Thermostat:
         if THERMOSTATS[table.choice("kind", THERMOSTATS)] is not GLE:
@@ -97,16 +109,21 @@ class Stage:
             return read_kernel(self.inputs[-1], comm=self._comm)
 
     def _plan(
-        self, table: Section, observer: Observer, write: Callable[[Any, Path], None], suffixes: Sequence[str]
+        self,
+        table: Section,
+        observer: Observer,
+        write: Callable[[Any, Path], None],
+        suffixes: Sequence[str],
+        interval: str = "every",
     ) -> None:
         file = Path(table.get("file", str))
         with table.blamed():
-            every = whole("every", table.get("every", int))
+            every = whole(interval, table.get(interval, int))
         if file.suffix not in suffixes:
             raise table.error(f"{table.name('file')} must end in {' or '.join(suffixes)}", "file")
         if self.steps < 2 * every:
             raise table.error(
-                f"{table.name('every')} leaves fewer than two samples. Lower it, or raise the steps.", "every"
+                f"{table.name(interval)} leaves fewer than two samples. Lower it, or raise the steps.", interval
             )
         self.measurements.append(Measurement(observer, every, file, write))
 
@@ -117,8 +134,7 @@ class Stage:
             "dt": self.dt,
             self._key: self.thermostat and self.thermostat.settings(),
             "profile": profile,
-            "flow": self.flow
-            and self.flow.settings() | {"every sample": self._table.section("flow").values.get("every")},
+            "flow": self.flow and self.flow.settings() | {"every sample": self._flow_every},
             "frozen": self.frozen,
             "barostat": self.barostat and self.barostat.settings(),
         }

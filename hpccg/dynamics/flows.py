@@ -75,12 +75,17 @@ class MomentumSwap(Flow):
 
     `every` so many steps, the `count` particles that move most along +x in the first of the `slabs` collide, along x
     alone, with those that move most along -x in the slab half a box away.
+
+    Args:
+        every: steps between swaps.
+        slabs: along y. An even number, 4 or greater.
+        count: the pairs of particles in each swap.
     """
 
     kind = "momentum-swap"
 
     def __init__(self, every: int, slabs: int = 20, count: int = 1) -> None:
-        self.every, self.slabs, self.count = whole("every", every), whole("slabs", slabs, 8), whole("count", count)
+        self.every, self.slabs, self.count = whole("every", every), whole("slabs", slabs, 4), whole("count", count)
         if slabs % 2:
             raise InputError(f"slabs must be even, so that one is half a box from the first, not {slabs}")
 

@@ -142,8 +142,9 @@ class BondLengths(TermHistogram):
 
 
 class TermAngles(TermHistogram):
-    """The probability density of each type of the "angles", "dihedrals" or "impropers", at the degrees `r`."""
+    """The probability density of each type of the "angles", "dihedrals" or "impropers", at the degrees `angles`."""
 
     def __init__(self, family: str = "angles", bins: int = 90) -> None:
         one_of("family", family, ("angles", "dihedrals", "impropers"))
         super().__init__(family, 180.0 if family == "angles" else 360.0, bins)
+        self.angles = self.r

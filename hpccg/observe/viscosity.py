@@ -29,10 +29,15 @@ def _shear_stress(frame: System) -> float:
     return -(frame.comm.sum(float(mass @ (velocity[:, 0] * velocity[:, 1]))) + virial[0, 1]) / frame.box.volume
 
 
+def _bins_in_slab(slabs: int) -> int:
+    """A slope needs two bins between the slabs that are driven."""
+    return 2 if slabs == 4 else 1
+
+
 class FlowViscosity(Accumulator):
     """The viscosity in a simulation's `flow`, and the profile in `bins` along y. Observe it once the flow is steady.
 
-    A `MomentumSwap` has its own slabs as the bins. `y` holds their centres.
+    A `MomentumSwap` has its own slabs as the bins, or their halves if it has only four. `y` holds their centres.
     """
 
     def __init__(self, bins: int = 20) -> None:
@@ -47,7 +52,9 @@ class FlowViscosity(Accumulator):
         sums, box, flow = self.sums, frame.box, frame.flow
         if flow is None or sums.setdefault("flow", flow.settings()) != flow.settings():
             raise InputError("FlowViscosity needs a simulation with a `flow`, and the same one all the time")
-        bins, mass = sums["flow"].get("slabs", self._bins), frame.particles["mass"] * frame.units.energy_per_mv2
+        slabs = sums["flow"].get("slabs")
+        bins = slabs * _bins_in_slab(slabs) if slabs else self._bins
+        mass = frame.particles["mass"] * frame.units.energy_per_mv2
         place = np.minimum((heights(frame) * bins).astype(int), bins - 1)
         weights = mass, mass * frame.wrapped_velocity()[:, 0]
         sample = frame.comm.sum(
@@ -80,7 +87,8 @@ class FlowViscosity(Accumulator):
         if flow["kind"] == "poiseuille":
             speed = 0.5 * (momentum[:half].sum() / mass[:half].sum() - momentum[half:].sum() / mass[half:].sum())
             return mass.sum() / sums["volume"] * flow["acceleration"] * (sums["height"] / 2) ** 2 / (12 * speed)
-        inner = np.arange(1 + half // 8, half - half // 8)  # clear of the slabs that are driven
+        first = _bins_in_slab(flow["slabs"])
+        inner = np.arange(first + half // 8, half - half // 8)  # clear of the slabs that are driven
         slope = np.polyfit(self.y[inner], 0.5 * ((momentum / mass)[inner] - (momentum / mass)[inner + half]), 1)[0]
         return mean[2, 1] / mean[2, 0] / (2 * sums["volume"] / sums["height"] * slope)
 

@@ -7,6 +7,8 @@ import shlex
 
 import pytest
 
+import hpccg
+
 from support.commands import cli
 from support.data import ROOT
 from support.lammps import THERMO, run_lammps
@@ -80,3 +82,8 @@ def test_the_tutorial_leads_from_lammps_to_lammps(folder, monkeypatch):
     script = (folder / "out" / "model" / "in.lammps").read_text().rpartition("run ")[0]
     rows = run_lammps(folder / "out" / "model", f"{script}thermo_style custom step temp\nthermo 100\nrun 1000\n")
     assert rows[3:, 1].mean() == pytest.approx(1.0, abs=0.1)
+
+
+def test_term_angles_has_the_angles_that_the_manual_promises():
+    assert hpccg.TermAngles("angles", 3).angles.tolist() == [30, 90, 150]
+    assert hpccg.TermAngles("dihedrals", 2).angles.tolist() == [90, 270]

@@ -139,12 +139,47 @@ def test_a_case_writes_the_viscosity_and_the_tilt_of_its_shear(comm, folder):
     assert [box.tilt[0] / box.lengths[0] % 1 for box in boxes[:2]] == pytest.approx([0.0, 0.45])
 
 
+SHEAR = 'kind = "shear", rate = 0.5, file = "viscosity.json", every = 10'
+
+
+@pytest.mark.parametrize("key, sample_every", [("", 5), (", sample_every = 20", 20)])
+def test_a_case_swaps_and_samples_at_intervals_of_their_own(comm, folder, key, sample_every):
+    swap = f'kind = "momentum-swap", every = 5, slabs = 4, file = "viscosity.json"{key}'
+    cli("run", save(folder / "case.toml", CASE.replace(SHEAR, swap)), "--out", folder)
+    system = hpccg.build_lattice("fcc", 4, 3.0, comm=comm)
+    system.draw_velocities(1.0)
+    force = hpccg.DPD({"1-1": {"a": 25.0, "gamma": 4.5}}, cutoff=1.0, temperature=1.0)
+    simulation = hpccg.Simulation(system, [force], dt=0.01)
+    simulation.run(20)
+    simulation.flow = hpccg.MomentumSwap(5, 4)
+    viscosity = simulation.observe(hpccg.FlowViscosity(), sample_every)
+    simulation.run(200)
+    assert json.loads((folder / "viscosity.json").read_text())["viscosity"] == pytest.approx(viscosity.result()[0])
+
+
+@pytest.mark.parametrize("slabs", [4, 6, 20])
+def test_a_swap_takes_its_slope_between_the_driven_slabs(comm, slabs):
+    y = (np.arange(120) + 0.5) / 10
+    system = hpccg.System.from_arrays(hpccg.Box([2.0, 12.0, 3.0]), np.column_stack([0 * y, y, 0 * y]), comm=comm)
+    system.set_masses({"1": 1.0})
+    height, width = system.particles["position"][:, 1], 12.0 / slabs
+    lower_half = 0.25 * (np.maximum(height % 6, width) - 3 - width / 2)  # flat in the slab that is driven
+    system.particles["velocity"] = np.outer(np.where(height < 6, lower_half, -lower_half), [1.0, 0.0, 0.0])
+    system.flow, viscosity = hpccg.MomentumSwap(1, slabs), hpccg.FlowViscosity()
+    for system.time in np.arange(4.0):
+        system.swapped = 9.0 * system.time
+        viscosity.observe(system)
+    assert viscosity.result()[0] == pytest.approx(9.0 / (2 * 6.0 * 0.25))
+
+
 @pytest.mark.parametrize(
     ("old", "new", "complaint"),
     [
         ("rate = 0.5", "rate = 0", "rate must not be 0"),
         ("rate = 0.5", "acceleration = 0.5", "unknown key stage[2].flow.acceleration"),
         (", every = 10 }", " }", "flow.every is missing"),
+        (SHEAR, 'kind = "momentum-swap", slabs = 4', "flow.every is missing"),
+        (SHEAR, 'kind = "momentum-swap", every = 5, sample_every = 10', "flow.file is missing"),
         ("flow =", 'frozen = ["1"]\nflow =', "a flow cannot go with"),
         ("gamma = 4.5", "gamma = -1", "gamma must be 0 or greater"),
     ],
