@@ -1,7 +1,7 @@
 """Take a growing HDF5 file back to a checkpoint, whatever a kill has done to it since.
 
 HDF5 rewrites its superblock, object headers and B-trees in place, so a kill can leave them torn. But raw data is only
-ever appended. Everything else, a few kilobytes, is copied into the checkpoint; writing it back and cutting the file to
+ever appended. Everything else, which is little, is copied into the checkpoint; writing it back and cutting the file to
 its old length gives the file as it was.
 """
 

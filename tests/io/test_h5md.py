@@ -24,6 +24,13 @@ def stored(path, name):
         return file[f"{GROUP}/{name}"][()]
 
 
+def test_a_short_file_is_not_much_larger_than_its_numbers(comm, folder):
+    simulation = hpccg.Simulation(liquid(comm), [lj()], dt=0.005)
+    simulation.observe(hpccg.TrajectoryWriter(folder / "run.h5md"), every=1)
+    simulation.run(1)
+    assert (folder / "run.h5md").stat().st_size < 250_000  # two frames of 256 particles are 43 kB
+
+
 @pytest.mark.parametrize("through_rank_0", ["", "1"])
 def test_frames_are_in_order_of_id_from_step_0_through_either_hdf5(comm, folder, monkeypatch, through_rank_0):
     monkeypatch.setenv("HPCCG_SERIAL_HDF5", through_rank_0)

@@ -35,7 +35,8 @@ REAL_UNITS = {
     "mass": "u",
     "charge": "e",
 }
-CHUNK_BYTES, CHUNK_PARTICLES = 2**18, 2**22
+# A chunk takes its whole space at its first frame, so large ones waste a short file. Small ones lengthen the index.
+CHUNK_BYTES, CHUNK_FRAMES, CHUNK_PARTICLES = 2**15, 128, 2**22
 SLACK_BYTES = 2**16  # for the B-trees
 FLUSH_STEPS = 1000
 
@@ -167,13 +168,13 @@ class TrajectoryWriter(OutputFile):
                 created[name].attrs["particles_group"] = file[GROUP].ref
         first = file.create_group(f"{GROUP}/position")
         step, created["time"] = (
-            hdf5.create_dataset(first, name, (0,), kind, (1024,))
+            hdf5.create_dataset(first, name, (0,), kind, (CHUNK_FRAMES,))
             for name, kind in (("step", np.int64), ("time", float))
         )
         for name, (shape, dtype) in series.items():
             element = file[GROUP].require_group(name)
-            frames = 256 if "box" in name else max(CHUNK_BYTES // (8 * math.prod(shape)), 1)
-            chunks = (min(frames, 256), -(-shape[0] // -(-math.prod(shape) // (3 * CHUNK_PARTICLES))), *shape[1:])
+            frames = min(max(CHUNK_BYTES // (8 * math.prod(shape)), 1), CHUNK_FRAMES)
+            chunks = (frames, -(-shape[0] // -(-math.prod(shape) // (3 * CHUNK_PARTICLES))), *shape[1:])
             created[name] = hdf5.create_dataset(element, "value", (0, *shape), dtype, chunks)
             if name != "position":
                 element["step"], element["time"] = step, created["time"]
