@@ -83,6 +83,8 @@ class Simulation(Stream):
         self._is_settled = False  # on the constraints
         self.seed = whole("seed", seed, 0)
         self.label, self._pace = "run", np.zeros(2)  # the seconds that its steps took, and their time
+        self.labelled_steps = (0, 0)  # the first and last step of a task that takes several runs, for its progress
+        self._last_label: str | None = None
         self._field: ForceField | None = None
         self._rings: RingField | None = None
         self._rings_for: Any = None  # the field and the settings
@@ -139,6 +141,7 @@ class Simulation(Stream):
             target = whole("until_step", until_step, 0)
         else:
             raise InputError("run needs steps or until_step, and only one of them")
+        progress = self._progress(target)
         self._planned = max(self._planned, target)
         if target < self.step:
             return
@@ -146,7 +149,7 @@ class Simulation(Stream):
             self._resume(self._pending)
         integrator, self._is_warm = self._prepare_integrator(), False  # its first steps may compile
         try:
-            with self._running(), Progress(self.label, self.step, target) as progress:
+            with self._running(), progress:
                 self._show_due()
                 self._hand_over_to_thermostat()
                 while self.step < target:
@@ -157,6 +160,15 @@ class Simulation(Stream):
         finally:
             self._planned, self._left_as = self.step, self._signature()
             self._thermostat_state = self.thermostat.state() if self.thermostat else {}
+
+    def _progress(self, target: int) -> Progress:
+        """Under one name the share that is done never falls, neither at the next run nor at a restart."""
+        start = min(self._planned, self.step)
+        is_repeated, self._last_label = self.label == self._last_label, self.label
+        first, last = self.labelled_steps
+        if first <= start and target <= last:
+            return Progress(self.label, first, last)
+        return Progress(f"{self.label}, steps {start} to {target}" if is_repeated else self.label, start, target)
 
     def _advance(self, integrator: VelocityVerlet, target: int) -> None:
         """Go on to the next step at which anything is due, and do it."""

@@ -114,9 +114,10 @@ class FieldTheory(Stream):
     def run(self, steps: int) -> FieldResult:
         """Take so many more steps of each chain, and return what all its steps give. Raises `Stopped` if asked to."""
         system, checkpoint = self.system, self.checkpoint
+        start = min(self._planned, system.step)  # so that the progress goes on from where a restart finds it
         self._planned = target = self._planned + whole("steps", steps)
         most = max(CELL_STEPS_PER_UPDATE // (system.size * math.prod(self._action.grid.shape)), 1)
-        with self._running(), Progress(self._chain.kind, system.step, target) as progress:
+        with self._running(), Progress(self._chain.kind, start, target) as progress:
             while system.step < target:
                 every = checkpoint.every if checkpoint and checkpoint.every else target
                 self._advance(min(target - system.step, most, 200, every - system.step % every))

@@ -247,6 +247,7 @@ class State:
         self.fitted = self.judged = self._watched()
         if isinstance(source, Simulation):
             self._first_step = source.planned_step
+            source.labelled_steps = (self._first_step, self._first_step + (self.steps or 0))
             if remembered(source, EXTENDED) not in (None, self.steps):
                 raise InputError(
                     f"cannot restart: the run of {remembered(source, EXTENDED)} steps was extended to decide its "

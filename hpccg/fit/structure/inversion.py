@@ -207,6 +207,7 @@ class Inversion:
         fit, sites = self._fit, self._sites
         settling, every = int(DISCARDED * fit.steps), min(fit.steps // 50, STEPS_PER_SAMPLE)
         simulation.label = label = f"iteration {len(self._history) + 1}"
+        simulation.labelled_steps = (simulation.planned_step, simulation.planned_step + fit.steps)
         simulation.forces = self.model().forces()
         simulation.run(settling)
         histograms = simulation.observe(fit.histograms(sites, label), every)
