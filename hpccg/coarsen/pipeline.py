@@ -164,7 +164,7 @@ class Pipeline:
             model = better
         log.info(
             "fitted %d frames of %d sites; the model is in %s",
-            first.fitted.frames,
+            self._frames_fitted(first),
             first.sites.size,
             self._folder / "model",
         )
@@ -172,6 +172,11 @@ class Pipeline:
             log.info("in.lammps leaves out %s", what)
         assert saved
         return saved
+
+    def _frames_fitted(self, first: State) -> int:
+        """Force matching takes only the frames that have forces."""
+        fit = self._fitters[0]
+        return fit.sums["frames"] if isinstance(fit, ForceMatching) else first.fitted.frames
 
 
 def _slow_terms(model: Model, states: Sequence[State], check: Check) -> list[str]:

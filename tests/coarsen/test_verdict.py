@@ -220,7 +220,7 @@ def test_what_would_fail_after_the_fine_run_fails_before_it(comm, folder):
 
 
 @pytest.mark.serial
-def test_a_file_with_forces_in_some_frames_is_not_told_to_write_them(folder):
+def test_a_file_with_forces_in_some_frames_is_not_told_to_write_them(folder, messages):
     fine = hpccg.Simulation(liquid(ALONE), [lj()], dt=0.005)
     for k in range(4):
         fine.run(20)
@@ -228,6 +228,7 @@ def test_a_file_with_forces_in_some_frames_is_not_told_to_write_them(folder):
     options = {"temperature": 1.0, "check": hpccg.Check(0), "out": folder}
     frames = hpccg.Trajectory(folder / "frame*.dump", units="lj", comm=ALONE)
     assert hpccg.coarse_grain(frames, hpccg.IdentityMapping(), **options).report["frames"] == 2
+    assert "fitted 2 frames" in messages()
     frames = hpccg.Trajectory(folder / "frame0.dump", units="lj", comm=ALONE)
     with pytest.raises(hpccg.InputError, match="frame0.dump has no forces"):
         hpccg.coarse_grain(frames, hpccg.IdentityMapping(), overwrite=True, **options)

@@ -110,7 +110,6 @@ class ForceMatching(ForceFit):
         self._known = KnownForces(self.subtract)
         self._knots: dict[str, Any] = {}  # those that several states share
         self._followers: list[ForceMatching] | None = None  # the fits of the states after the first
-        self._skips_frames = False  # those of a file that has forces in only some
         self._asked = {
             "cutoff": cutoff,
             "spacing": spacing,
@@ -231,8 +230,6 @@ class ForceMatching(ForceFit):
 
     def observe(self, frame: System) -> None:
         if "force" not in frame.particles:
-            if self._skips_frames:
-                return
             raise InputError(f"step {frame.step}: the frame {NO_FORCES}")
         if not self.sums:
             self._begin(frame)
@@ -292,7 +289,7 @@ class ForceMatching(ForceFit):
         if not state.has_column("force"):
             raise InputError(f"{getattr(state.source, 'path', 'the trajectory')} {NO_FORCES}")
         state.keeps_charges |= any(force.with_charges for force in self.subtract)
-        self._skips_frames, self._is_refinable = True, is_refinable(state)
+        self._is_refinable = is_refinable(state)
 
     def blank(self, model: Model, sites: System) -> Model:
         return super().blank(model, sites).with_parts(KnownTerm(self.subtract))
