@@ -16,7 +16,6 @@ from hpccg.case.states import StateCase
 from hpccg.coarsen.pipeline import CoarseGrained, result_files
 from hpccg.coarsen.sites import show_mapping
 from hpccg.io.formats.h5md_writer import TrajectoryWriter
-from hpccg.parallel.messages import log
 from hpccg.simulation import Simulation
 from hpccg.states.sampling import interval_for
 from hpccg.states.state import State

@@ -43,6 +43,7 @@ def test_the_example_of_field_theory_runs(folder, monkeypatch, capsys):
 
 
 @pytest.mark.long
+@pytest.mark.draws
 def test_a_term_and_a_target_of_your_own_are_fitted_saved_loaded_judged_and_plotted(folder, monkeypatch, capsys):
     monkeypatch.chdir(folder)
     monkeypatch.syspath_prepend(folder)

@@ -94,6 +94,7 @@ def test_no_fit_sees_the_stretch_that_judges(comm, folder):
 
 @pytest.mark.serial
 @pytest.mark.long
+@pytest.mark.draws
 def test_a_case_with_no_choices_meets_its_targets_and_lists_what_was_chosen(folder, monkeypatch):
     for module in ("states.planning", "fit.friction.dynamics"):  # shorter runs, whose noise the report knows
         monkeypatch.setattr(f"hpccg.{module}.SITE_WINDOWS", 3000)

@@ -47,6 +47,7 @@ def test_a_model_that_is_exact_has_the_fine_rdf_within_the_error_bars(folder):
 
 
 @pytest.mark.costly
+@pytest.mark.draws
 def test_coarsen_ends_with_the_report_and_its_model_runs(folder):
     outcome = cli("coarsen", save(folder / "case.toml", MELT), "--out", folder / "out")
     assert outcome.out.splitlines()[-1].endswith(str(folder / "out" / "report.html"))

@@ -169,6 +169,7 @@ def test_a_drift_of_the_fine_run_is_said_first(folder, heating):
 
 
 @pytest.mark.serial
+@pytest.mark.draws
 def test_a_slab_is_named_first_and_a_model_that_evaporates_misses_its_profile(folder):
     dense = liquid(ALONE)
     box = hpccg.Box(dense.box.lengths * (1, 1, 3))

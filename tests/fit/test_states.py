@@ -57,6 +57,7 @@ def exact_force(temperature):
     return (0.5 + 0.25 * temperature) * (force[:-1] - force[-1])
 
 
+@pytest.mark.draws
 def test_force_matching_gives_the_model_at_a_temperature_that_it_never_saw(comm, folder):
     cli("coarsen", write_states(folder), "--out", folder)
     model = hpccg.Model.load(folder / "model", comm=comm)

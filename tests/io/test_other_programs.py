@@ -232,6 +232,7 @@ def test_pair_tables_come_in_the_layouts_of_votca_and_gromacs(comm, folder):
 
 @pytest.mark.parametrize("names", [["<script>alert(1)</script>", "=1+1"], ["$\\x${a}", "é;'\"&"], ["../up", "a-b"]])
 @pytest.mark.costly
+@pytest.mark.draws
 def test_names_from_a_file_stay_text(comm, folder, names):
     position = jittered([6.0] * 3)
     system = hpccg.System.from_arrays(hpccg.Box([6.0] * 3), position, types=np.resize(names, len(position)), comm=comm)

@@ -74,6 +74,7 @@ def test_the_mapping_that_auto_writes_out_gives_the_same_sites(comm, folder):
 
 
 @pytest.mark.costly
+@pytest.mark.draws
 def test_names_reach_the_report_and_the_model_and_the_files_keep_their_numbers(comm, folder):
     odd = replace(WATER, name="<b>$x&")
     write_frames(comm, folder / "fine.h5md", [METHANOL, odd] * 60)
