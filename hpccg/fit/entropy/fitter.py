@@ -9,7 +9,8 @@ import numpy as np
 
 from hpccg.errors import InputError, finite, positive, whole
 from hpccg.fit.entropy.moments import Grid, Layout, ReferenceMoments
-from hpccg.fit.entropy.problem import Problem, reference_of
+from hpccg.fit.entropy.problem import Problem
+from hpccg.fit.entropy.reference import reference_of
 from hpccg.fit.entropy.search import Progress, Search
 from hpccg.fit.fitter import Account, Fitter
 from hpccg.fit.runner import Runner

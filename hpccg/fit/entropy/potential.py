@@ -100,27 +100,30 @@ class SplinePotential:
         return [stride * k for k in range(first, last + 1)]
 
     def _tied_functions(self) -> NDArray:
-        """The B-splines that make up each φ. The ends of a periodic spline are one, and a pair's ends with no force."""
+        """The B-splines that make up each φ. The ends of a periodic spline are one, and a pair's ends at 0."""
         size = len(self._knots) + 2
         ties = np.eye(size)
         if self.is_periodic:
             return np.eye(size - 3)[np.arange(size) % (size - 3)]
         kept = np.ones(size, bool)
         if self.family == "pairs":
-            kept[-3:] = False
+            at_cutoff = self._splines(ties)(self.high)
+            ties[-1], kept[-1] = -at_cutoff / at_cutoff[-1], False
         if self.family == "angles" and self.high > self.grid.end * (1 - 1e-9):  # a straight angle feels no force
             ties[-1, -3], kept[-1] = 1.0, False
         if self.family in ("pairs", "angles") and self.low == 0:
             ties[0, 2], kept[0] = 1.0, False
         return ties[:, kept]
 
-    def functions(self, x: NDArray, derivative: int = 0) -> NDArray:
-        """Each φ, or its first derivative, with the shape (points, size)."""
+    def _splines(self, ties: NDArray) -> Any:
         from scipy.interpolate import BSpline
 
-        knots, inside = self._knots, x.clip(self.low, self.high)
-        mirrored = np.concatenate([2 * knots[0] - knots[3:0:-1], knots, 2 * knots[-1] - knots[-2:-5:-1]])
-        splines = BSpline(mirrored, self._ties, 3)
+        knots = self._knots
+        return BSpline(np.concatenate([2 * knots[0] - knots[3:0:-1], knots, 2 * knots[-1] - knots[-2:-5:-1]]), ties, 3)
+
+    def functions(self, x: NDArray, derivative: int = 0) -> NDArray:
+        """Each φ, or its first derivative, with the shape (points, size)."""
+        splines, inside = self._splines(self._ties), x.clip(self.low, self.high)
         values = splines(inside, derivative)
         if derivative == 0:
             values += splines(inside, 1) * (x - inside)[:, None]

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.errors import InputError
+from hpccg.fit.entropy.fluid import Fluid
 from hpccg.fit.entropy.moments import POWERS, Layout
 from hpccg.fit.entropy.newton import Constraint, Expansion
-from hpccg.fit.entropy.potential import EDGE_SAMPLES, SplinePotential, free_measure
-from hpccg.fit.structure.indirect import indirect_correlation, softening
+from hpccg.fit.entropy.potential import EDGE_SAMPLES, SplinePotential
+from hpccg.fit.entropy.reference import MOST_FRAMES, Reference, counts_of, ideal_counts
 from hpccg.fit.structure.support import seldom_seen
 from hpccg.model.entropy import EntropyTerm
 from hpccg.model.model import Model
@@ -19,71 +20,13 @@ from hpccg.model.tables import FittedTable, label_of
 from hpccg.model.term import Term
 from hpccg.model.time_step import safe_time_step
 from hpccg.states.state import State
-from hpccg.targets.given import Distribution, Key
-from hpccg.targets.statistics import Estimate
+from hpccg.targets.given import Key
 
-SUBDIVISIONS = 8  # of an interval, for the moments of a distribution from a file
-MOST_FRAMES = 20_000  # that a reference is taken to be worth, however smooth it is
 ROUGHNESS = 0.3  # in kT: the third difference of the coefficients that the fit may add with no evidence
 FEWEST_SAMPLES = 10 * EDGE_SAMPLES  # of a pair or a term, for it to be fitted
 SELDOM_STEP = 2.0  # times the safe time step, for the far tails of a potential
 NORM_DOUBT = 1.0  # of an RDF from a file, times the number of sites
 WELL_SAMPLED = 0.02  # of the largest ideal count, for a column to count in the error of an RDF
-
-
-@dataclass
-class Reference:
-    """The mean moments of one state; a matrix N such that NᵀN is their covariance; and the frames behind them."""
-
-    mean: NDArray
-    noise: NDArray
-    frames: float
-    variances: NDArray  # of the count in each interval, for the distributions that come from files
-    pressure: Estimate | None = None  # one that the model is to have
-
-
-def ideal_counts(key: Key, layout: Layout, state: State) -> NDArray:
-    """In each interval and in one frame, with no potential."""
-    (family, name), sites = key, state.sites
-    measure = free_measure(family, layout.grids[family], sites.box.dimensions)
-    if family != "pairs":
-        kinds = sites.comm.sum(np.bincount(sites.terms(family)[:, 0], minlength=len(layout.term_types[family])))
-        return measure / measure.sum() * kinds[layout.term_types[family].index(name)]
-    first, second = (float(sites.type_counts()[layout.types.index(each)]) for each in name)
-    # Not N (N - 1): a liquid has room for as many neighbours in a small box as in a large one.
-    return measure * first * second / (2 if name[0] == name[1] else 1) / sites.box.volume
-
-
-def reference_of(state: State, layout: Layout, sums: dict) -> Reference:
-    """From the block sums of its moments, and from the distributions that stand in for some of them. Collective."""
-    found = Reference(np.zeros(layout.size), np.zeros((0, layout.size)), MOST_FRAMES, np.zeros(layout.size))
-    if sums:
-        found.mean, found.frames = sums["blocks"].sum(axis=0) / sums["frames"], sums["frames"]
-        blocks = sums["blocks"][: sums["frames"] // sums["block_length"]] / sums["block_length"]
-        found.noise = (blocks - blocks.mean(axis=0)) / np.sqrt(max(len(blocks) * (len(blocks) - 1), 1))
-    for key, place in layout.places.items():
-        ideal = ideal_counts(key, layout, state)
-        if given := state.scope.given.get(key):
-            found.mean[place], found.variances[place] = _given_moments(given, key[0], layout, ideal)
-            found.noise[:, place] = 0.0
-        elif not sums and ideal.any():
-            name = label_of(*key).partition(" ")[2]
-            raise InputError(
-                f"there is no target for the {label_of(*key)}. Add targets.{key[0]}.{name}, or frames to sample."
-            )
-    return found
-
-
-def _given_moments(given: Distribution, family: str, layout: Layout, ideal: NDArray) -> tuple[NDArray, NDArray]:
-    grid = layout.grids[family]
-    edges = np.linspace(0.0, grid.end, SUBDIVISIONS * grid.intervals + 1)
-    sizes = np.diff(edges**given.power)
-    norm = ideal.sum() / sizes.sum() if family == "pairs" else ideal.sum()
-    counts = (norm * given.on(edges) * sizes).reshape(grid.intervals, SUBDIVISIONS)
-    t = (np.arange(SUBDIVISIONS) + 0.5) / SUBDIVISIONS
-    variances = np.zeros((grid.intervals, POWERS))
-    variances[:, 0] = given.estimate(grid.edges).variance * (norm * np.diff(grid.edges**given.power)) ** 2
-    return (counts @ np.vander(t, POWERS, increasing=True)).ravel(), variances.ravel()
 
 
 class Problem:
@@ -114,7 +57,7 @@ class Problem:
         self._middle, self._span = base.temperature, max(temperatures) - min(temperatures)
         self.kt = states[0].sites.units.boltzmann * self._middle
         self._ideal = [{key: ideal_counts(key, layout, state) for key in layout.places} for state in states]
-        self._densities = [state.sites.type_counts() / state.sites.box.volume for state in states]
+        self._fluids = [Fluid(layout, *each) for each in zip(states, references, strict=True)]
         self.warnings: list[str] = []
         self._fixed: dict[Key, FittedTable] = {}
         self.potentials = self._potentials(references)
@@ -132,7 +75,7 @@ class Problem:
         self._prior = self._smoothness() + self._doubt_of_norms()
 
     def _counts(self, reference: Reference, key: Key) -> NDArray:
-        return reference.mean[self.layout.places[key]][::POWERS]
+        return counts_of(reference, self.layout, key)
 
     def _table_of(self, key: Key) -> FittedTable | None:
         if key[0] == "dihedrals" and self._base.fade_from:
@@ -159,46 +102,23 @@ class Problem:
             raise InputError("relative entropy: hardly any two sites came within the cutoff. Check it, and its units.")
         return found
 
-    def _types_of(self, key: Key) -> tuple[int, int]:
-        return self.layout.types.index(key[1][0]), self.layout.types.index(key[1][1])
-
-    def _fluid(self, k: int) -> tuple[NDArray, NDArray, NDArray, int]:
-        """Of a state: the edges of the grid, the RDFs by type, type and interval, the densities and the dimensions."""
-        layout, sites = self.layout, self.states[k].sites
-        grid = layout.grids["pairs"]
-        rdfs = np.ones((len(layout.types), len(layout.types), grid.intervals))
-        for key, ideal in self._ideal[k].items():
-            if key[0] == "pairs" and ideal.all():
-                a, b = self._types_of(key)
-                rdfs[a, b] = rdfs[b, a] = self._counts(self._references[k], key) / ideal
-        return grid.edges, rdfs, self._densities[k], sites.box.dimensions
-
-    def _indirect_correlations(self) -> dict[Key, NDArray]:
-        """At the first state. Those of molecules would need their shapes too, so they get none."""
-        if self.layout.term_types:
-            return {}
-        found = indirect_correlation(*self._fluid(0))
-        return {key: found[self._types_of(key)] for key in self.layout.places}
-
     def softening(self, step: NDArray, frames: Sequence[NDArray]) -> float:
         """How far this step would take the model towards demixing or cavitation at any state, as a share of the way."""
-        largest = 0.0
+        shares = []
         for k, (state, own) in enumerate(zip(self.states, frames, strict=True)):
-            edges, rdfs, densities, dimensions = self._fluid(k)
             surplus = own[:, :-1].mean(axis=0) - self.matrix @ self._references[k].mean
-            change, changes = self._jacobian(state) @ step / state.scope.kt, np.zeros_like(rdfs)
+            change, misfits, changes = self._jacobian(state) @ step / state.scope.kt, {}, {}
             for each, place in zip(self.potentials, self._places, strict=True):
                 key = each.family, each.name
                 if each.family == "pairs" and self._ideal[k][key].all():
                     values = each.on_grid * (each.grid.centres > each.low)[:, None]
-                    a, b = self._types_of(key)
-                    rdfs[a, b] = rdfs[b, a] = rdfs[a, b] + values @ (surplus[place] / (self._ideal[k][key] @ values))
-                    changes[a, b] = changes[b, a] = values @ change[place]
-            largest = max(largest, softening(edges, rdfs, changes, densities, dimensions))
-        return largest
+                    misfits[key] = values @ (surplus[place] / (self._ideal[k][key] @ values))
+                    changes[key] = values @ change[place]
+            shares.append(self._fluids[k].softening(misfits, changes))
+        return max(shares)
 
     def _first_guess(self) -> NDArray:
-        indirect, splines = self._indirect_correlations(), []
+        indirect, splines = self._fluids[0].indirect_correlations(), []
         for each in self.potentials:
             key = each.family, each.name
             splines.append(each.first_guess(self._table_of(key), indirect.get(key)))
