@@ -199,10 +199,10 @@ def test_dimers_without_their_solvent_diffuse_as_with_it(folder, method):
     simulation.run(2000)
     dynamics = hpccg.Dynamics(method, length=4.0, rounds=3)
     report = hpccg.coarse_grain(
-        simulation, hpccg.MoleculeMapping(), steps=30_000, dynamics=dynamics, check=hpccg.Check(6000), out=folder
+        simulation, hpccg.MoleculeMapping(), steps=30_000, dynamics=dynamics, check=hpccg.Check(6000, budget=1), out=folder
     ).report
     found = report["diffusion"]
     # The friction was tuned on a run as noisy as the one that checks it.
     assert abs(found["coarse"] - found["fine"]) < 4 * np.sqrt(2) * found["coarse_error"] < 0.2 * found["fine"]
     assert (report["dynamics"]["types"]["1"]["vacf_error"] < 0.06) == (method == "gle")
-    assert "VACF, memory kernel and diffusion" in (folder / "report.html").read_text()
+    assert "Motion of 1" in (folder / "report.html").read_text()

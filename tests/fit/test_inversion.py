@@ -15,7 +15,7 @@ from support.systems import ALONE, Gauss, bead_spring, gaussian_fluid, melt
 
 def inverted(simulation, folder, fit, mapping=None, steps=6000, check=6000):
     simulation.run(300)
-    options = {"steps": steps, "every": 10, "check": hpccg.Check(check), "out": folder, "overwrite": True}
+    options = {"steps": steps, "every": 10, "check": hpccg.Check(check, budget=1), "out": folder, "overwrite": True}
     return hpccg.coarse_grain(simulation, mapping or hpccg.IdentityMapping(), fit, **options)
 
 

@@ -63,7 +63,7 @@ def fitted(fine, folder, fit, steps=6000, check=0, **options):
 @pytest.mark.long
 def test_known_potentials_come_back_within_their_error_bands(comm, folder):
     heights = {"A-A": 8.0, "A-B": 5.0, "B-B": 4.0}
-    made = fitted(gaussian_fluid(comm, heights), folder, hpccg.RelativeEntropy(1.6, 0.2, dt=0.02), steps=12_000)
+    made = fitted(gaussian_fluid(comm, heights), folder, hpccg.RelativeEntropy(1.6, 0.2, dt=0.02), steps=36_000)
     assert made.report["fit"]["converged"] and made.report["model_runs"] <= 10 and not made.report["warnings"]
     r = np.linspace(0.5, 1.4, 10)
     for (a, b), table in made.model.pairs.items():
@@ -88,10 +88,10 @@ def test_bonds_angles_and_pairs_are_fitted_together_with_no_forces(comm, folder)
 @pytest.mark.serial
 @pytest.mark.long
 def test_a_pressure_is_reached_at_a_price(comm, folder):
-    fit = hpccg.RelativeEntropy(1.6, 0.2, dt=0.02, pressure=6.5)
+    fit = hpccg.RelativeEntropy(1.6, 0.2, dt=0.02, pressure=7.0)
     made = fitted(gaussian_fluid(comm, {"1-1": 8.0}), folder, fit, check=6000)
     pressure = made.report["pressure"]
-    assert pressure["coarse"] == pytest.approx(6.5, abs=0.02) and abs(pressure["fine"] - 6.5) > 0.3
+    assert pressure["coarse"] == pytest.approx(7.0, abs=0.02) and abs(pressure["fine"] - 7.0) > 0.3
     assert (
         made.report["targets"]["pressure"]["fitted"] and "Price of the pressure" in (folder / "report.html").read_text()
     )
