@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from hpccg.coarsen.constraints import biased_forces
 from hpccg.coarsen.sites import show_mapping
 from hpccg.errors import InputError
@@ -42,8 +40,6 @@ def rehearse(state: State, fitters: Sequence[Fitter], check: Check, folder: Path
     if state.beads:
         model = model.with_parts(RingTerm(state.beads))
     model.sites = sites.copy()
-    if state.mapping.follows_every:
-        model.sites.particles["mass"] = np.ones(sites.particles.count)
     model_texts(model, 1)
     lammps_export(model, model.sites, 1)
     sites.comm.on_root(lambda: require_writable(folder / "model"))

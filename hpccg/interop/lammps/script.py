@@ -70,7 +70,8 @@ def _three_body(model: Model, types: Names) -> str:
 
 def _embedded_atoms(force: LocalDensity, sites: System, types: Names) -> str:
     """For `pair eam/alloy`, whose embedding energy is ψ. Collective."""
-    names, masses = _elements(types), dict(zip(sites.types, sites.type_masses().tolist(), strict=True))
+    names = _elements(types)
+    masses = dict(zip(sites.types, sites.type_masses().tolist(), strict=True)) if sites.has_masses() else {}
     norm, r = lucy_norm(force.cutoff, sites.box.dimensions), np.linspace(0.0, force.cutoff, EAM_POINTS)
     density = np.linspace(0.0, 10 * (norm + sites.size / sites.box.volume), EAM_POINTS)
     text = f"The local-density term\n\n\n{len(names)} {' '.join(f'T{k + 1}' for k in range(len(names)))}\n"
