@@ -7,7 +7,7 @@ from support.commands import cli
 from support.lammps import DUMP_FORCES, THERMO, dumped_forces, run_lammps
 from support.liquids import assert_gradients
 from support.restarts import assert_same_however_run
-from support.systems import MIXTURE, mixture, path_of, soft_fluid
+from support.systems import MIXTURE, melt, mixture, path_of, soft_fluid
 
 SLOPES = {"A": {"a0": -1.0, "a1": 3.0, "a2": 0.5}, "B": {"a1": 1.5, "a3": 0.2}}
 
@@ -63,3 +63,15 @@ def test_force_matching_returns_it_and_lammps_runs_the_export(comm, folder):
     theirs = run_lammps(model, f"{script}{THERMO}unfix heat\n{DUMP_FORCES}run 0\n")
     assert theirs[0, 1:] == pytest.approx([ours[name] for name in ("potential", "kinetic", "pressure")], rel=1e-6)
     np.testing.assert_allclose(np.loadtxt(folder / "forces")[:, 1:], dumped_forces(model), atol=1e-4)
+
+
+def test_the_export_says_that_lammps_counts_bonded_neighbours_beside_charges(comm, folder):
+    r = np.linspace(0.1, 2.0, 20)
+    flat = hpccg.Table(r, 0 * r, 0 * r)
+    model = hpccg.Model({("1", "1"): flat}, {"bonds": {"1": flat}}, known=[hpccg.Ewald(cutoff=2.0)])
+    model.local_density = hpccg.LocalDensity({"1": {"a1": 3.0}}, cutoff=1.8)
+    model.temperature, model.dt, model.sites = 1.0, 0.01, melt(comm)
+    model.sites.particles["charge"] = (-1.0) ** model.sites.particles["id"]
+    model.save(folder / "model")
+    said = cli("export", folder / "model", "--to", "lammps", "--out", folder / "out").err
+    assert "leaves out the exclusion of bonded neighbours" in said

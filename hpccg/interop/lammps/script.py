@@ -146,6 +146,9 @@ def omissions(model: Model, sites: System, others: list[Force]) -> list[str]:
         found.append("the tables of impropers")
     if model.three_body and sites.term_types:
         found.append("the three-body term between bonded neighbours")
+    has_exclusions = "bonds" in sites.term_types and not all(sites.special["lj"])
+    if model.local_density and has_exclusions and any(isinstance(force, Coulomb) for force in others):
+        found.append("the exclusion of bonded neighbours from the local density. With kspace, LAMMPS counts them")
     if isinstance(thermostat, GLE):
         found.append("the memory kernel. A plain friction with its integral stands in, so the dynamics differs")
     if model.friction:
