@@ -279,7 +279,7 @@ def test_sites_that_no_bond_joins_are_named(folder):
 
 @pytest.mark.costly
 def test_a_saved_model_is_judged_from_a_case(comm, folder):
-    case = edited(MELT, ("[coarsen]", '[coarsen]\ndynamics = { method = "none" }'), ("200 }", "200, budget = 1 }"))
+    case = edited(MELT, ("[coarsen]", '[coarsen]\ndynamics = { method = "none" }'))
     cli("coarsen", save(folder / "fit.toml", case), "--out", folder / "fit")
     comm.on_root(lambda: shutil.copytree(folder / "fit" / "model", folder / "kept"))
     given = re.sub("forces = .*", 'forces = { method = "model", folder = "kept" }', case)

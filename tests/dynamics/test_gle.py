@@ -199,7 +199,12 @@ def test_dimers_without_their_solvent_diffuse_as_with_it(folder, method):
     simulation.run(2000)
     dynamics = hpccg.Dynamics(method, length=4.0, rounds=3)
     report = hpccg.coarse_grain(
-        simulation, hpccg.MoleculeMapping(), steps=30_000, dynamics=dynamics, check=hpccg.Check(6000, budget=1), out=folder
+        simulation,
+        hpccg.MoleculeMapping(),
+        steps=30_000,
+        dynamics=dynamics,
+        check=hpccg.Check(6000, budget=1),
+        out=folder,
     ).report
     found = report["diffusion"]
     # The friction was tuned on a run as noisy as the one that checks it.

@@ -82,11 +82,19 @@ def test_a_wrong_first_guess_of_bonds_and_angles_is_corrected(comm, folder):
 
 @pytest.mark.serial
 def test_a_divergence_is_reported_and_the_best_iterate_kept(comm, folder):
-    fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=4, steps=500, dt=0.01, damping=12.0, update="plain")
+    fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=2, steps=500, dt=0.01, damping=12.0, update="plain")
     made = inverted(gaussian_fluid(comm, {"1-1": 8.0}), folder, fit, steps=1000, check=2000)
     errors = [max(each["errors"].values()) for each in made.report["fit"]["iterations"]]
     assert "diverged" in made.report["warnings"][0] and made.report["fit"]["kept"] == 1 + np.argmin(errors)
     assert made.report["rdf_error"] < 0.5 * errors[-1]
+
+
+@pytest.mark.serial
+def test_no_iteration_goes_on_from_a_worse_model(comm, folder):
+    fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=6, steps=1000, dt=0.02, damping=12.0, update="plain")
+    made = inverted(gaussian_fluid(comm, {"1-1": 8.0}), folder, fit, steps=2000, check=0)
+    first, second, third, *_ = (max(each["errors"].values()) for each in made.report["fit"]["iterations"])
+    assert second > 2 * first and third < 0.8 * second  # which is a step of half the length from the first
 
 
 def test_it_restarts_and_is_the_same_on_any_ranks(comm, folder):

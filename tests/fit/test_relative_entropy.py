@@ -115,7 +115,14 @@ def test_a_further_term_takes_what_the_splines_cannot_reach(comm, folder):
     assert abs(term.coefficients["height"] - 8.0) < 5 * term.errors["height"] < 1.0
 
 
-def test_it_restarts_and_is_the_same_on_any_ranks(comm, folder, monkeypatch):
+@pytest.fixture
+def endless(monkeypatch):
+    """Short runs are so noisy that the first might end a fit."""
+    monkeypatch.setattr("hpccg.fit.entropy.search.AT_FLOOR", 0.0)
+    monkeypatch.setattr("hpccg.fit.entropy.search.LONGEST", 1)
+
+
+def test_it_restarts_and_is_the_same_on_any_ranks(comm, folder, monkeypatch, endless):
     sample = Search._sample
 
     def script(ranks, checkpoint, interrupter):
@@ -138,7 +145,7 @@ def test_it_restarts_and_is_the_same_on_any_ranks(comm, folder, monkeypatch):
 
 
 @pytest.mark.serial
-def test_after_a_blow_up_it_steps_back_and_an_unconverged_fit_says_why(comm, folder, monkeypatch):
+def test_after_a_blow_up_it_steps_back_and_an_unconverged_fit_says_why(comm, folder, monkeypatch, endless):
     sample, tried = Search._sample, []
 
     def fragile(search, model, k, sites):
