@@ -113,7 +113,8 @@ def sampled_source(
         return source, None
     if case.stages[-1].measurements:
         raise case.top.error(
-            f"`hpccg {job}` samples the last stage, so that takes no `stage.profile` and no `stage.flow.file`. Use `hpccg run`.",
+            f"`hpccg {job}` samples the last stage, so that takes no `stage.profile` and no `stage.flow.file`. "
+            "Use `hpccg run`.",
             "stage",
         )
     facts["the number of the last [[stage]]"] = len(case.stages)

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.serial
 INNER_TABLES = {
     "output": "thermo trajectory checkpoint",
     "output.checkpoint": "file every",
+    "stage.flow": "file sample_every",
     "output.thermo": "file every",
     "system.special": "lj coulomb",
     "coarsen.frames": "start stop stride",

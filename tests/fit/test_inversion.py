@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 import hpccg
+from hpccg.fit.runner import Runner
+from hpccg.fit.structure.inverted import Inverted
 
 from support.commands import cli, save
 from support.data import public
-from support.restarts import assert_same_however_run
+from support.restarts import Interrupter, assert_same_however_run
 from support.systems import ALONE, Gauss, bead_spring, gaussian_fluid, melt
 
 
@@ -80,33 +82,56 @@ def test_a_wrong_first_guess_of_bonds_and_angles_is_corrected(comm, folder):
     assert_terms_match(made.report, error_bars=2)
 
 
+@pytest.fixture
+def bad_first_step(monkeypatch):
+    """Each potential's first update goes the wrong way."""
+    update = Inverted.update
+
+    def spoilt(potential, values, ideal, damping, indirect):
+        update(potential, values, ideal, damping if hasattr(potential, "is_spoilt") else -2.0, indirect)
+        potential.is_spoilt = True
+
+    monkeypatch.setattr(Inverted, "update", spoilt)
+
+
 @pytest.mark.serial
-def test_a_divergence_is_reported_and_the_best_iterate_kept(comm, folder):
-    fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=2, steps=500, dt=0.01, damping=12.0, update="plain")
+def test_a_divergence_is_reported_and_the_best_iterate_kept(comm, folder, bad_first_step):
+    fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=2, steps=1000, dt=0.01, update="plain")
     made = inverted(gaussian_fluid(comm, {"1-1": 8.0}), folder, fit, steps=1000, check=2000)
-    errors = [max(each["errors"].values()) for each in made.report["fit"]["iterations"]]
-    assert "diverged" in made.report["warnings"][0] and made.report["fit"]["kept"] == 1 + np.argmin(errors)
-    assert made.report["rdf_error"] < 0.5 * errors[-1]
+    first, second = (max(each["errors"].values()) for each in made.report["fit"]["iterations"])
+    assert any("diverged" in each for each in made.report["warnings"]) and made.report["fit"]["kept"] == 1
+    assert abs(made.report["rdf_error"] - first) < 0.3 * (second - first)
 
 
 @pytest.mark.serial
-def test_no_iteration_goes_on_from_a_worse_model(comm, folder):
-    fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=6, steps=1000, dt=0.02, damping=12.0, update="plain")
-    made = inverted(gaussian_fluid(comm, {"1-1": 8.0}), folder, fit, steps=2000, check=0)
-    first, second, third, *_ = (max(each["errors"].values()) for each in made.report["fit"]["iterations"])
-    assert second > 2 * first and third < 0.8 * second  # which is a step of half the length from the first
+def test_no_iteration_goes_on_from_a_worse_model(comm, folder, bad_first_step):
+    fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=3, steps=1000, dt=0.01, update="plain")
+    made = inverted(gaussian_fluid(comm, {"1-1": 8.0}), folder, fit, steps=1000, check=0)
+    first, second, third = (max(each["errors"].values()) for each in made.report["fit"]["iterations"])
+    assert third < first < 0.7 * second
 
 
-def test_it_restarts_and_is_the_same_on_any_ranks(comm, folder):
+@pytest.mark.parametrize("steps_back", [False, True])
+def test_it_restarts_and_is_the_same_on_any_ranks(comm, folder, request, monkeypatch, steps_back):
+    if steps_back:
+        request.getfixturevalue("bad_first_step")
+    start = Runner.start
+
     def script(ranks, checkpoint, interrupter):
+        def watched(*arguments):
+            simulation = start(*arguments)
+            simulation.observe(interrupter, 1)
+            return simulation
+
+        monkeypatch.setattr(Runner, "start", watched)
         fine = gaussian_fluid(ranks, {"1-1": 8.0}, checkpoint)
-        fine.observe(interrupter, 10)
-        fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=2, steps=100, dt=0.005)
+        fine.observe(Interrupter(interrupter.at), 10)
+        fit = hpccg.BoltzmannInversion(1.6, 0.1, iterations=3, steps=100, dt=0.005)
         out = {"out": checkpoint.path.parent, "check": hpccg.Check(0), "overwrite": True}
         made = hpccg.coarse_grain(fine, hpccg.IdentityMapping(), fit, steps=100, every=10, **out)
         return made.model.pairs["1", "1"].energy
 
-    assert_same_however_run(comm, folder, script, [50], tolerance=1e-6)
+    assert_same_however_run(comm, folder, script, [50, 199, 200, 230], tolerance=1e-6)
 
 
 @pytest.mark.serial

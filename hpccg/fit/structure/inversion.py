@@ -21,8 +21,10 @@ from hpccg.model.plots import Figure, Line, Panel
 from hpccg.model.time_step import safe_time_step
 from hpccg.observe.pressure import MeanPressure
 from hpccg.parallel.messages import log
+from hpccg.parallel.tables import Directory
 from hpccg.simulation import Simulation
 from hpccg.states.state import State
+from hpccg.system.system import System
 from hpccg.system.units import Units
 
 if TYPE_CHECKING:
@@ -30,7 +32,8 @@ if TYPE_CHECKING:
 
 SLOWING, LEAST_DAMPING = 0.7, 0.2
 LARGEST_RAMP = 0.1  # in kT
-DIVERGED = 1.5  # the last error over the least
+WORSE = 0.02  # by which an error must exceed the least so far, since each holds the noise of its run
+DIVERGED = 1.5  # in its place, for a job of release 1: the last error over the least
 HARMLESS = 0.03  # an error that may be noise, however tight the tolerance
 
 
@@ -140,7 +143,8 @@ class Inversion:
         ]
 
     def _is_worse(self, error: float) -> bool:
-        return error > max(DIVERGED * self._best[0], self._harmless)
+        least = self._best[0]
+        return error > max(least + WORSE if self._is_guarded else DIVERGED * least, self._harmless)
 
     def _learn(self, found: dict[str, Any]) -> None:
         errors = {each.label: each.misfit(values, ideal) for each, values, ideal in self._beside(found)}
@@ -159,7 +163,8 @@ class Inversion:
         )
         if self._is_guarded and self._is_worse(worst):
             log.info("that is worse, so the next step is a shorter one from iteration %d", self._best[1])
-            found = self._best_found
+            # What the other sites add is a guess, and may have been the fault.
+            found = self._best_found | {"indirect": [0.0] * len(self._potentials)}
             for each, energy in zip(self._potentials, self._best[2], strict=True):
                 each.energy = energy.copy()
         ramp = 0.0 if self._pressure is None else self._ramp(found)
@@ -221,6 +226,14 @@ class Inversion:
         self._learn(simulation.remember(label, partial(self._measured, histograms, bonded, pressure)))
         for each in (histograms, bonded, pressure):
             simulation.forget(each)
+        if self._is_guarded and self._is_worse(self._history[-1].worst) and simulation.step == simulation.planned_step:
+            self._put_back(simulation.system)
+
+    def _put_back(self, sites: System) -> None:
+        """To where they began, since sites that a bad model has demixed or frozen would stay so under a good one."""
+        start = self._sites.particles
+        places = Directory(sites.comm, start["id"], {name: start[name] for name in ("position", "image", "velocity")})
+        sites.particles.update(places.look_up(sites.particles["id"])[0])
 
     def _fall_back(self, symptom: str) -> None:
         error, number, energies = self._best
