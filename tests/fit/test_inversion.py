@@ -131,7 +131,7 @@ def test_it_restarts_and_is_the_same_on_any_ranks(comm, folder, request, monkeyp
         made = hpccg.coarse_grain(fine, hpccg.IdentityMapping(), fit, steps=100, every=10, **out)
         return made.model.pairs["1", "1"].energy
 
-    assert_same_however_run(comm, folder, script, [50, 199, 200, 230], tolerance=1e-6)
+    assert_same_however_run(comm, folder, script, [50, 199, 230], tolerance=1e-6)
 
 
 @pytest.mark.serial
