@@ -31,7 +31,7 @@ from hpccg.forces.known import KnownForces
 from hpccg.model.density import DensityTerm
 from hpccg.model.known import KnownTerm, RingTerm
 from hpccg.model.model import Model
-from hpccg.model.term import Term
+from hpccg.model.term import LinearTerm, Term
 from hpccg.model.three_body import ThreeBodyTerm
 from hpccg.observe.base import add_to_blocks
 from hpccg.observe.surroundings import Surroundings
@@ -284,6 +284,22 @@ class ForceMatching(ForceFit):
             *(each for each in whole.parts if each.kind in {term.kind for term in self.linear})
         )
 
+    def _shared_solution(self, states: Sequence[State], middle: float) -> Model:
+        """Solved once, so that every rank has the same to the last bit. A user's own classes cannot be sent."""
+
+        def solve() -> tuple[Model, dict[str, Any]]:
+            whole = self._joint_solution(states, middle)
+            own = {each.kind: (each.coefficients, each.errors) for each in whole.parts if isinstance(each, LinearTerm)}
+            usual = Model(explained=whole.explained, warnings=whole.warnings)
+            return usual.with_parts(*(each for each in whole.parts if each.kind not in (*own, KnownTerm.kind))), own
+
+        model, own = states[0].sites.comm.on_root(solve)
+        for term in self.linear:
+            if term.kind in own:
+                values, errors = (np.array(list(each.values())) for each in own[term.kind])
+                model = model.with_parts(term.fitted(self.sums["types"], values, errors))
+        return model.with_parts(KnownTerm(self.subtract))
+
     def prepare(self, state: State, sites: System) -> None:
         super().prepare(state, sites)
         if not state.has_column("force"):
@@ -311,9 +327,7 @@ class ForceMatching(ForceFit):
 
     def fit(self, model: Model, states: Sequence[State], runner: Runner) -> Model:
         first = states[0]
-        # Once, so that every rank has the same to the last bit.
-        middle = model.temperature or first.temperature
-        matched = first.sites.comm.on_root(lambda: self._joint_solution(states, middle))
+        matched = self._shared_solution(states, model.temperature or first.temperature)
         model = model.with_parts(*matched.parts)
         model.explained, model.warnings = matched.explained, model.warnings + matched.warnings
         if matched.explained <= EXACT:
