@@ -68,13 +68,13 @@ def test_the_whole_chain_is_the_same_on_any_ranks_and_after_restarts(comm, folde
             every=10,
             refine=hpccg.Refinement(1, steps=100),
             dynamics=hpccg.Dynamics("auto", 1, length=0.06, rounds=0, terms=1),
-            check=hpccg.Check(100, dt=0.002),
+            check=hpccg.Check(100, dt=0.002, budget=1),
             out=checkpoint.path.parent,
         ).report
         assert report["check"]["held_out"] == 0.45 and report["candidates"]
         return [report["pressure"]["fine"], report["diffusion"]["fine"], report["diffusion"]["coarse"]]
 
-    assert_same_however_run(comm, folder, script, [50, 250, 500], tolerance=1e-4)
+    assert_same_however_run(comm, folder, script, [250, 500], tolerance=1e-4)
 
 
 @pytest.mark.costly

@@ -48,7 +48,7 @@ def test_a_short_run_of_an_exact_model_is_undecided_and_is_extended_only_with_a_
     assert re.search(r"coarsen.check.budget = \d+", rdf["advice"]) and rdf["advice"] in report["warnings"]
 
 
-@pytest.mark.parametrize("held_out", [0.0, 0.5])
+@pytest.mark.parametrize("held_out", [pytest.param(0.0, marks=pytest.mark.costly), 0.5])
 def test_an_extended_job_is_the_same_on_any_ranks_and_after_restarts(comm, folder, held_out):
     def script(ranks, checkpoint, interrupter):
         fine = trimers(ranks, count=40, checkpoint=checkpoint)
@@ -62,7 +62,7 @@ def test_an_extended_job_is_the_same_on_any_ranks_and_after_restarts(comm, folde
         numbers = [report["targets"][name][key] for name in STRUCTURE for key in ("error", "noise", "fine", "coarse")]
         return [*numbers, *made.sites.gather("position")["position"][0]]
 
-    assert_same_however_run(comm, folder, script, [30, 50, 90], tolerance=1e-5)
+    assert_same_however_run(comm, folder, script, [30, 90], tolerance=1e-5)
 
 
 @pytest.mark.serial

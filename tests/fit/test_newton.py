@@ -47,6 +47,7 @@ def test_a_step_keeps_to_its_limit_and_still_goes_downhill():
     assert 0.03 < largest(step) <= 0.1 and step @ expansion.gradient < 0
 
 
+@pytest.mark.serial
 def test_at_the_minimum_the_decrement_is_the_noise_floor():
     rng, own, found = np.random.default_rng(0), weights(ENERGY), []
     for _ in range(600):

@@ -136,6 +136,7 @@ def test_a_case_that_names_no_fit_then_gets_one_that_needs_no_forces(folder):
 
 
 @pytest.mark.parametrize("fit", [hpccg.RelativeEntropy, hpccg.BoltzmannInversion])
+@pytest.mark.costly
 def test_a_rigid_bond_between_sites_becomes_a_spring_that_leaves_a_time_step(comm, folder, fit):
     check = hpccg.Check(steps=0)
     made = hpccg.coarse_grain(

@@ -103,6 +103,7 @@ def longer_chains(comm, path, middle=4):
     return path
 
 
+@pytest.mark.costly
 def test_a_case_and_lammps_run_the_model_on_another_system(comm, folder):
     model = chain_model(comm, folder)
     data = longer_chains(comm, folder / "other.data", middle=2)

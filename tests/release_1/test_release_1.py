@@ -59,6 +59,7 @@ def test_a_model_is_exported_to_lammps(stored):
 
 
 @pytest.mark.parametrize("job", JOBS)
+@pytest.mark.costly
 def test_a_fine_run_goes_on_to_the_fit_that_release_1_would_have_made(stored, job):
     said = cli("coarsen", stored / job / "longer.toml", "--out", stored / job / "out", "--restart").err
     report = read_json(stored / job / "out/report.json")

@@ -34,6 +34,7 @@ def test_the_diffusion_of_chains_is_that_of_their_centres_and_not_of_their_sites
     assert motion.short_diffusion["1"][0] > 1.5 * centres.value == pytest.approx(1.5 * motion.diffusion["1"][0])
 
 
+@pytest.mark.costly
 def test_there_is_no_plateau_until_chains_have_moved_by_their_own_size(comm):
     (centres,) = rouse_motion(comm, 600).molecules.values()
     (alone,) = rouse_motion(ALONE, 600).molecules.values()
