@@ -13,7 +13,7 @@ from hpccg.targets.given import Key
 
 
 class Fluid:
-    """Making one is collective."""
+    """It says nothing of bonded sites, whose structure factor needs their shapes too. Making one is collective."""
 
     def __init__(self, layout: Layout, state: State, reference: Reference) -> None:
         self._layout, self._edges = layout, layout.grids["pairs"].edges
@@ -33,7 +33,6 @@ class Fluid:
         return matrix
 
     def indirect_correlations(self) -> dict[Key, NDArray]:
-        """Those of molecules would need their shapes too, so they get none."""
         if self._layout.term_types:
             return {}
         found = indirect_correlation(self._edges, self._rdfs, self._densities, self._dimensions)
@@ -41,5 +40,7 @@ class Fluid:
 
     def softening(self, misfits: Mapping[Key, NDArray], changes: Mapping[Key, NDArray]) -> float:
         """For a model whose RDFs exceed these by the `misfits`, and whose potentials get these `changes`, in kT."""
+        if self._layout.term_types:
+            return 0.0
         rdfs = self._rdfs + self._by_types(misfits)
         return softening(self._edges, rdfs, self._by_types(changes), self._densities, self._dimensions)

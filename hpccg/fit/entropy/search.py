@@ -24,6 +24,7 @@ from hpccg.system.system import System
 
 FIRST_LIMIT, LARGEST_LIMIT = 1.0, 2.0  # in kT: the largest change of a potential in one step
 MOST_SOFTENING = 0.4  # of the way to a spinodal, in one step. Near one, a Newton step goes much too far
+MOST_SHORTENING = 3.0  # of a step on that account, since the fine system may itself lie past the spinodal
 AT_FLOOR, NEAR_FLOOR = 2.0, 12.0  # of the squared Newton decrement, over what noise alone would give
 OVERSHOT = 3.0  # the slope at the end of a step over that at its start, above which the model has changed its phase
 STALLED = 0.5  # the share of that decrement which a step leaves, above which the runs are too short
@@ -193,7 +194,9 @@ class Search:
         gain = max(1 - 1 / newton.excess, progress.steps / (progress.steps + progress.pooled))
         progress.pooled = progress.steps / gain
         step = gain * newton.within(problem.largest_change, progress.limit)
-        progress.step = (step / max(problem.softening(step, frames) / MOST_SOFTENING, 1.0)).tolist()
+        progress.step = (
+            step / np.clip(problem.softening(step, frames) / MOST_SOFTENING, 1.0, MOST_SHORTENING)
+        ).tolist()
         progress.noise = np.array(np.linalg.qr(newton.noise(), mode="r")).tolist()
         progress.history.append(iteration)
         shortfall = gain * min(newton.model_floor / max(newton.fine_floor, 1e-300), (noise / PRECISE) ** 2)
@@ -201,7 +204,7 @@ class Search:
         progress.converged = is_precise and (newton.excess < AT_FLOOR or max(errors.values()) < PRECISE)
         if not is_precise and newton.excess < NEAR_FLOOR:
             self._lengthen(min(math.ceil(shortfall), 4))
-        elif is_stalled and not progress.converged:
+        elif is_stalled and not progress.converged and progress.steps < LONGEST * self._first_steps / 4:
             self._lengthen(2)
         return progress
 
