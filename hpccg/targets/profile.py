@@ -1,6 +1,7 @@
 """Whether a system is uniform, and where it is not, its density profiles."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from hpccg.targets.target import Target
 HARMONICS = 4  # along each axis, so that up to four layers are seen
 FEWEST_BINS, MOST_BINS = 8, 48
 LEAST_EXCESS = 8.0  # of S(k) over that of an ideal gas of the same molecules, in a system that is not uniform
+SAME_LENGTH = 1e-6  # the share by which two sides of a box may differ, and still be alike
 LEAST_AMPLITUDE = 0.2  # of such a wave, over the mean density
 
 
@@ -37,17 +39,40 @@ def _density_waves(frame: System) -> tuple[NDArray, NDArray]:
     return cosines + 1j * sines, fractions
 
 
+def _strengths(waves: NDArray, dimensions: int) -> NDArray:
+    """Of the strongest of one type's waves along each axis."""
+    return (np.abs(waves[: dimensions * HARMONICS]) ** 2).reshape(dimensions, HARMONICS).max(axis=1)
+
+
 class DensityWaves(Accumulator):
     """S(k) of the longest waves, and the profile of each type along each axis.
 
-    A slab wanders, so each frame is first shifted to centre the strongest wave of the type `reference`.
+    A slab wanders, so each frame is first shifted to centre the strongest wave of the type `reference`. Layers may
+    also form along any of the axes that have one length, so those are swapped into the order of the `ranks`, where 0
+    is for the axis with the strongest wave.
     """
 
-    def __init__(self, reference: int, bins: int, molecule_sizes: list[float]) -> None:
+    def __init__(
+        self, reference: int, bins: int, molecule_sizes: list[float], ranks: Sequence[int] = (0, 1, 2)
+    ) -> None:
         self._reference, self._bins, self._molecule_sizes = reference, bins, np.array(molecule_sizes)
+        self._ranks = np.array(ranks)
+
+    def _turn(self, frame: System, waves: NDArray, fractions: NDArray) -> None:
+        box, members = frame.box, frame.type_counts()[self._reference]
+        strengths, axes = _strengths(waves[self._reference], box.dimensions), np.arange(box.dimensions)
+        if strengths.max() < LEAST_EXCESS * self._molecule_sizes[self._reference] * members or box.tilt.any():
+            return
+        lengths, sources = box.lengths[: box.dimensions], axes.copy()
+        for length in lengths:
+            alike = axes[np.isclose(lengths, length, rtol=SAME_LENGTH)]
+            sources[alike[np.argsort(self._ranks[alike])]] = alike[np.argsort(-strengths[alike])]
+        fractions[:, axes] = fractions[:, sources]
+        waves[:, : len(axes) * HARMONICS] = waves[:, (HARMONICS * sources[:, None] + np.arange(HARMONICS)).ravel()]
 
     def observe(self, frame: System) -> None:
         (waves, fractions), box, count = _density_waves(frame), frame.box, len(frame.types)
+        self._turn(frame, waves, fractions)
         counts = np.zeros((box.dimensions, count * self._bins))
         for axis, along in enumerate(waves[self._reference, : box.dimensions * HARMONICS].reshape(-1, HARMONICS)):
             strongest = int(np.abs(along).argmax())
@@ -88,13 +113,15 @@ class DensityProfile(Target):
     name, title, tolerance = "profile", "density profile", 0.05  # of the densest phase's density
 
     def plan(self, sites: System, scope: Scope) -> dict[str, Any]:
-        strengths = np.abs(_density_waves(sites)[0]).max(axis=1) ** 2 / np.maximum(sites.type_counts(), 1)
+        waves = _density_waves(sites)[0]
+        reference = int((np.abs(waves).max(axis=1) ** 2 / np.maximum(sites.type_counts(), 1)).round(6).argmax())
         molecules = Molecules(sites)
         members = np.column_stack([molecules.members, molecules.members.sum(axis=1)]).astype(float)
         sizes = (members**2 / molecules.counts[:, None]).sum(axis=0) / np.maximum(members.sum(axis=0), 1)
         bins = round(sites.box.lengths[: sites.box.dimensions].max() / sites.spacing * 2)
         return {
-            "reference": int(strengths.round(6).argmax()),
+            "reference": reference,
+            "ranks": np.argsort(np.argsort(-_strengths(waves[reference], sites.box.dimensions).round(6))).tolist(),
             "bins": int(np.clip(bins, FEWEST_BINS, MOST_BINS)),
             "molecule_sizes": sizes.tolist(),
         }

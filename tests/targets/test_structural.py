@@ -10,6 +10,7 @@ from hpccg.system.bond_graph import molecule_labels
 from hpccg.targets.chain_size import ChainSize
 from hpccg.targets.distributions import Angles, Dihedrals, RadialDistributions
 from hpccg.targets.profile import DensityProfile, waves_of
+from hpccg.targets.stretch import Stretch
 
 from support.judging import measured
 
@@ -105,3 +106,22 @@ def test_a_profile_is_judged_only_where_there_are_layers_and_is_centred_on_them(
     for each in found:
         middle, outside = each.fine.value[np.abs(each.x) < 3.5].mean(), each.fine.value[np.abs(each.x) > 6.5].mean()
         assert sorted([middle, outside]) == pytest.approx([0.0, 300 / 360], abs=0.05)
+
+
+@pytest.mark.parametrize(("lengths", "verdict"), [((10.0, 10.0, 10.0), "met"), ((10.0, 10.0, 11.0), "missed")])
+@pytest.mark.costly
+def test_layers_along_two_axes_of_one_length_are_the_same(comm, lengths, verdict):
+    def slabs(axis):
+        for _ in range(400):
+            fractions = rng.uniform(size=(1000, 3))
+            fractions[:, axis] = 0.5 * fractions[:, axis] + rng.uniform()
+            yield hpccg.System.from_arrays(hpccg.Box(lengths), fractions * lengths, comm=comm)
+
+    rng, target = np.random.default_rng(0), DensityProfile()
+    fine = measured(target, list(slabs(2)))
+    model = Stretch(fine.scope, [target], fine.plans)
+    model.observers[target.name] = observer = target.observer(fine.plans[target.name])
+    for frame in slabs(0):
+        observer.observe(frame)
+    finding = target.judge(fine, model)
+    assert finding.verdict == verdict and (verdict == "missed" or "along z" in finding.curves[0].label)
