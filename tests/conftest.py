@@ -25,7 +25,11 @@ def use_other_noise(offset):
     for module in [module for name, module in sys.modules.items() if name.startswith("hpccg")]:
         if getattr(module, "stream_key", None) is stream_key:
             module.stream_key = lambda seed, purpose: stream_key(seed + 1000 * offset, purpose)
-    np.random.default_rng = lambda seed=None: default_rng(None if seed is None else [offset, *np.ravel(seed)])
+
+    def other_rng(seed=None):
+        return default_rng([offset, *np.ravel(seed)] if isinstance(seed, int | list | tuple) else seed)
+
+    np.random.default_rng = other_rng
 
 
 if os.environ.get("HPCCG_TEST_SEED"):  # to find the tests that pass by the luck of their path

@@ -21,7 +21,8 @@ CONTACT = 1e-3  # the value of an RDF below which a pair is in its core
 COMMON, LEAST_WEIGHT = 0.3, 0.2  # a change where samples are rarer than this counts for less in the size of a step
 OFTEN = 0.05  # of the usual density of samples, above which the time step must resolve the motion
 WALL_HEIGHT = 8.0  # in kT: a wall curves as an exponential of this height and of the same slope would
-BOND_BARRIER = 20.0  # in kT: from the shortest sampled bond to one of no length
+BOND_BARRIER = 20.0  # in kT: from the shortest sampled bond to one of no length, and from the longest outward
+BOND_REACH = 2.0  # standard deviations of a bond, within which it meets that outward barrier
 SMOOTH = 1.0  # in kT: the usual third difference of the coefficients of a potential of mean force
 NEAR_MEAN_FORCE = 0.5  # in kT: how far their first differences usually are from those of the mean force
 
@@ -190,8 +191,10 @@ class SplinePotential:
         low, high = slopes**2 / (WALL_HEIGHT * self._kt)
         if self.family != "pairs":
             spread = float(np.cov(self.grid.centres, aweights=self._counts, ddof=0)) + self._spacing**2
-            if self.family == "bonds" and self.low:  # a bond of no length has no direction, and would end the run
-                low = max(low, 2 * (BOND_BARRIER * self._kt + slopes[0] * self.low) / self.low**2)
+            if self.family == "bonds":  # one of no length, or of half the box, would end the run
+                barrier, beyond = BOND_BARRIER * self._kt, BOND_REACH * math.sqrt(spread)
+                low = max(low, 2 * (barrier + slopes[0] * self.low) / self.low**2) if self.low else low
+                high = max(high, 2 * (barrier - slopes[1] * beyond) / beyond**2)
             return max(low, self._kt / spread), max(high, self._kt / spread)
         inside = self.grid.centres < self.low
         expected = self._ideal[inside].sum() * self._counts.sum() / self._ideal.sum()
