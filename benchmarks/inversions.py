@@ -7,7 +7,7 @@ The targets are those of VOTCA's csg-tutorials. A system whose folder is not giv
     --mixture  from methanol-water/X_0.5: ME-ME, ME-WT and WT-WT, each .aa.rdf
 
 Each fit starts from the same sites, has the same cutoff, and is timed on one core from start to exit. Ours run at
-their defaults. VOTCA runs plain IBI on its tutorials' grids, and updates several pair potentials in turn, as its
+their default lengths. VOTCA runs plain IBI on its tutorials' grids, and updates several pair potentials in turn, as its
 tutorial of hexane does. It takes the longer of our two time steps.
 
 The error has one yardstick, which is not timed. The final model is run for a fixed number of steps, by the program and
@@ -273,7 +273,7 @@ def run_ours(key: str, source: Path, folder: Path, method: str, options: argpars
     job = (1, __file__, key, source, folder, method)
     if not options.quick:
         ask_worker(*job, json.dumps(QUICK))  # fills the cache of compiled code
-    seconds, told = timed(ask_worker, *job, json.dumps(QUICK if options.quick else {}))
+    seconds, told = timed(ask_worker, *job, json.dumps(QUICK if options.quick else {"iterations": options.runs}))
     model = hpccg.Model.load(folder / method / "model")
     simulation = model.simulation(seed=2)
     settling = settling_steps(options.check_steps)
@@ -434,6 +434,7 @@ def main() -> None:
         parser.add_argument(f"--{key}", type=Path, metavar="FOLDER", help=f"the targets of {liquid.title}")
     add_lammps_option(parser)
     parser.add_argument("--limit", type=float, default=10.0, help="VOTCA's time over that of relative entropy, at most")
+    parser.add_argument("--runs", type=int, default=20, help="of each of our fits, at most")
     parser.add_argument("--votca-steps", type=int, default=10_000, help="of each run; by default as many as our ibi's")
     parser.add_argument("--check-steps", type=int, default=40_000, help="of the yardstick's run")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="a new folder in which to leave the jobs' files")

@@ -68,11 +68,11 @@ def viscosity(simulation: hpccg.Simulation, time: float) -> tuple[float, float]:
 def judge(study: Study, name: str, panel) -> None:
     (setup, temperature), is_quick = FLUIDS[name], study.size == "quick"
     fine = hpccg.Simulation(**setup, checkpoint=study.checkpoint(name))
-    options = {"refine": hpccg.RelativeEntropy(), "dynamics": hpccg.Dynamics("auto")}
+    options = {"refine": hpccg.Refinement(), "dynamics": hpccg.Dynamics("auto")}
     if is_quick:
         fine.dt, fine.thermostat = 0.004, hpccg.Bussi(temperature, 0.1)
         options = {
-            "refine": hpccg.RelativeEntropy(iterations=1, steps=200),
+            "refine": hpccg.Refinement(1, steps=200),
             "dynamics": hpccg.Dynamics("auto", 4, rounds=1),
             "steps": 2400,
             "check": hpccg.Check(200),
