@@ -86,7 +86,7 @@ class _Tables(Term):
             if label in errors.values:
                 with errors.blamed(label):
                     r, error = reader.comm.on_root(partial(_read_errors, errors.file(label)))
-                fitted.error = np.interp(fitted.r, r, error)
+                fitted.error = error if len(r) == len(fitted.r) else np.interp(fitted.r, r, error)
         return term
 
     def summary(self) -> dict[str, Any]:

@@ -196,8 +196,8 @@ def test_the_public_hexane_targets_are_reached(folder):
 
     targets = {"pairs": {name: target(name, "nm") for name in ("A-A", "A-B", "B-B")}}
     targets |= {"bonds": {"1": target("bond", "nm")}, "angles": {"1": target("angle", "radian")}}
-    fit = hpccg.BoltzmannInversion(targets=targets, iterations=8, steps=1500)
-    fine, check = hpccg.Simulation(system, []), hpccg.Check(3000)
+    fit = hpccg.BoltzmannInversion(targets=targets, iterations=8, steps=2500)
+    fine, check = hpccg.Simulation(system, []), hpccg.Check(3000, budget=1)
     report = hpccg.coarse_grain(fine, hpccg.IdentityMapping(), fit, temperature=300.0, check=check, out=folder).report
     assert report["rdf_error"] < 0.02 + 2 * report["rdf_error_at"]["noise"]
 

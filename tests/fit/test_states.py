@@ -89,7 +89,7 @@ def test_a_case_runs_the_model_at_its_own_temperature(comm, folder, lines):
 @pytest.mark.serial
 @pytest.mark.long
 def test_relative_entropy_does_too_and_each_state_gets_its_verdict(comm, folder):
-    joint = edited(JOINT, ("spacing = 0.04", 'method = "relative-entropy"'), ("steps = 0", "steps = 10000, budget = 4"))
+    joint = edited(JOINT, ("spacing = 0.04", 'method = "relative-entropy"'), ("steps = 0", "steps = 10000, budget = 1"))
     cli("coarsen", write_states(folder, joint, steps=15_000, settling=1000), "--out", folder)
     report = json.loads((folder / "report.json").read_text())
     assert report["fit"]["converged"] and report["states"].keys() == {"cold", "hot", "between"}

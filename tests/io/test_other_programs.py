@@ -74,7 +74,7 @@ def test_seeded_damage_gives_frames_or_an_error_that_names_the_file(folder, suff
     if suffix == "table":
         hpccg.write_table(hpccg.Table([1, 2, 3], [3, 1, 0], [2, 1, 0]), path, "A")
     elif suffix in ("xyz", "dump", "data", "h5md"):
-        hpccg.write(melt(ALONE, 2, 3), path)
+        hpccg.write(melt(ALONE, 12, 3), path)
     else:
         written(folder, suffix)
     whole = path.read_bytes()

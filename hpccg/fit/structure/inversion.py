@@ -232,7 +232,9 @@ class Inversion:
     def _put_back(self, sites: System) -> None:
         """To where they began, since sites that a bad model has demixed or frozen would stay so under a good one."""
         start = self._sites.particles
-        places = Directory(sites.comm, start["id"], {name: start[name] for name in ("position", "image", "velocity")})
+        columns = {"position": start["position"], "velocity": start["velocity"]}
+        columns["image"] = start.get("image", np.zeros((start.count, 3), np.int32))
+        places = Directory(sites.comm, start["id"], columns)
         sites.particles.update(places.look_up(sites.particles["id"])[0])
 
     def _fall_back(self, symptom: str) -> None:

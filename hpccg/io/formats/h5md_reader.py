@@ -240,6 +240,8 @@ def _chunks(path: Path, file: Any, header: Header, sources: dict[str, Any], cell
             yield "particles", columns
         for kind in header.term_types:
             ids, types = file[f"connectivity/{kind}"], file[f"parameters/{kind}_types"]
+            if not all(np.can_cast(each.dtype, np.int64) for each in (ids, types)):
+                raise ValueError(f"its {kind} are not whole numbers")
             for first in range(0, len(ids), CHUNK_ROWS):
                 yield (
                     kind,
