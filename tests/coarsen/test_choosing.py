@@ -99,7 +99,7 @@ def test_a_case_with_no_choices_meets_its_targets_and_lists_what_was_chosen(fold
     for module in ("states.planning", "fit.friction.dynamics"):  # shorter runs, whose noise the report knows
         monkeypatch.setattr(f"hpccg.{module}.SITE_WINDOWS", 3000)
     monkeypatch.setattr("hpccg.states.planning.SITE_MOVES", 500)
-    cli("coarsen", save(folder / "case.toml", f"{MINIMAL}check.budget = 1\n"), "--out", folder)
+    cli("coarsen", save(folder / "case.toml", f"{MINIMAL}check = {{ steps = 8000, budget = 1 }}\n"), "--out", folder)
     report = json.loads((folder / "report.json").read_text())
     chosen = ("cutoff", "spacing", "every", "dt", "kernel_length", "fine_dt", "fine_steps")
     assert all(report["settings"][name] > 0 for name in chosen) and report["speed_up"] > 0

@@ -63,7 +63,9 @@ def fitted(fine, folder, fit, steps=6000, check=0, **options):
 @pytest.mark.long
 def test_known_potentials_come_back_within_their_error_bands(comm, folder):
     heights = {"A-A": 8.0, "A-B": 5.0, "B-B": 4.0}
-    made = fitted(gaussian_fluid(comm, heights), folder, hpccg.RelativeEntropy(1.6, 0.2, dt=0.02), steps=36_000)
+    made = fitted(
+        gaussian_fluid(comm, heights), folder, hpccg.RelativeEntropy(1.6, 0.2, steps=30_000, dt=0.02), steps=30_000
+    )
     assert made.report["fit"]["converged"] and made.report["model_runs"] <= 10 and not made.report["warnings"]
     r = np.linspace(0.5, 1.4, 10)
     for (a, b), table in made.model.pairs.items():

@@ -15,7 +15,7 @@ from support.systems import gaussian_fluid
 
 STATE = """seed = {seed}
 [system]
-build = {{ kind = "lattice", lattice = "sc", cells = 6, density = {density} }}
+build = {{ kind = "lattice", lattice = "sc", cells = 6, density = 0.7 }}
 temperature = {temperature}
 [[force]]
 kind = "lj"
@@ -31,7 +31,7 @@ steps = {steps}
 dt = 0.004
 thermostat = {{ kind = "langevin", temperature = {temperature}, tau = 0.5 }}
 [coarsen]
-every = 5
+every = {every}
 """
 JOINT = """[coarsen]
 states = ["cold.toml", "hot.toml"]
@@ -44,10 +44,10 @@ ENTROPIC = ("forces = {", 'forces = { method = "relative-entropy", iterations = 
 R = np.linspace(1.0, 1.9, 10)
 
 
-def write_states(folder, joint=JOINT, steps=200, settling=200, density=0.7):
+def write_states(folder, joint=JOINT, steps=200, settling=200, every=5):
     """Their well deepens as 0.5 + 0.25 T, so the potential is exactly e - T s."""
     for seed, (name, temperature) in enumerate({"cold": 1.5, "between": 2.0, "hot": 3.0}.items()):
-        values = {"temperature": temperature, "epsilon": 0.5 + 0.25 * temperature, "density": density}
+        values = {"temperature": temperature, "epsilon": 0.5 + 0.25 * temperature, "every": every}
         save(folder / f"{name}.toml", STATE.format(seed=seed, steps=steps, settling=settling, **values))
     return save(folder / "case.toml", joint)
 
@@ -90,7 +90,7 @@ def test_a_case_runs_the_model_at_its_own_temperature(comm, folder, lines):
 @pytest.mark.long
 def test_relative_entropy_does_too_and_each_state_gets_its_verdict(comm, folder):
     joint = edited(JOINT, ("spacing = 0.04", 'method = "relative-entropy"'), ("steps = 0", "steps = 10000, budget = 1"))
-    cli("coarsen", write_states(folder, joint, steps=15_000, settling=1000), "--out", folder)
+    cli("coarsen", write_states(folder, joint, steps=15_000, settling=1000, every=25), "--out", folder)
     report = json.loads((folder / "report.json").read_text())
     assert report["fit"]["converged"] and report["states"].keys() == {"cold", "hot", "between"}
     for each in report["states"].values():
