@@ -166,7 +166,7 @@ def test_a_launcher_of_another_mpi_library_is_refused(folder):
 @pytest.mark.skipif(not MPIEXEC, reason="there is no mpiexec")
 def test_more_ranks_than_particles_and_a_box_that_is_cut_along_every_axis():
     chosen = "two_particles or wherever_it_sits or any_box or halo_follows or longer_than_half"
-    names = "engine/test_bond_forces", "engine/test_pair_forces", "coarsen/test_mappings", "restart/test_continuing"
+    names = "engine/test_bond_forces", "engine/test_pair_forces", "mapping/test_centres", "restart/test_continuing"
     files = [f"tests/{name}.py" for name in names]
     outcome = launch(8, "-c", "import pytest, sys; sys.exit(pytest.main())", "-q", "-k", chosen, *files, cwd=ROOT)
     assert " passed" in outcome.out
