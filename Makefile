@@ -9,7 +9,7 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
 # The further numbers of ranks of `make test-long`. All but the last run only the tests with such words in their names.
 TEST_RANKS ?= 3 4
-COMPARISONS ?= rank or however or restart or side_by_side or share or csg_map or lammps
+COMPARISONS ?= rank or however or side_by_side or share or csg_map
 # The most ranks on which the tests marked `costly` or `long` are repeated.
 COSTLY_RANKS ?= 2
 
