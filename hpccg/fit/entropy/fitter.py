@@ -265,7 +265,7 @@ class RelativeEntropy(ForceFit):
             ]
             panels = [
                 Panel("run", "largest difference from the target", lines, y_scale="log"),
-                Panel("run", "distance from the minimum, over the noise", excess, y_scale="log"),
+                Panel("run", "times the noise floor", excess, y_scale="log"),
             ]
             account.figures.append(Figure("Convergence of the relative entropy", panels))
         return account
