@@ -26,12 +26,11 @@ def _options_of(each: StateCase, options: Options) -> Options:
     return replace(options, out=options.out / "states" / each.name)
 
 
-def rehearse_states(case: Case, plan: Coarsening, cases: list[StateCase], out: Path) -> list[State]:
-    """Raise what can be foreseen before the first stage of any state. Returns the states as they begin. Collective."""
+def _rehearse(case: Case, plan: Coarsening, cases: list[StateCase], out: Path) -> None:
+    """Raise what can be foreseen before the first stage of any state. Collective."""
     states = list(map(unsampled_state, cases))
     with plan.table.blamed("states"):
         pipeline_of(case, plan, states, out).rehearse(states)
-    return states
 
 
 def _prepared(each: StateCase, outputs: Outputs) -> State:
@@ -75,7 +74,7 @@ def _sample_side_by_side(path: Path, shares: Shares, options: Options) -> None:
 def coarsen_states(case: Case, plan: Coarsening, options: Options) -> CoarseGrained:
     """Collective."""
     cases, results = read_states(case, plan), case.comm.on_root(lambda: result_files(options.out))
-    rehearse_states(case, plan, cases, options.out)
+    _rehearse(case, plan, cases, options.out)
     outputs = [
         claimed_outputs(each.case, _options_of(each, options), [] if k else results) for k, each in enumerate(cases)
     ]

@@ -15,11 +15,11 @@ from hpccg.fit.entropy.search import Progress, Search
 from hpccg.fit.fitter import Account, Fitter
 from hpccg.fit.runner import Runner
 from hpccg.fit.structure.base import (
-    EXACT,
     STRUCTURAL,
     ForceFit,
     aim_at_pressure,
     fitted_terms,
+    is_exact,
     is_refinable,
     many_body_terms,
 )
@@ -169,8 +169,7 @@ class RelativeEntropy(ForceFit):
         return bool(self.guide) and self._is_possible
 
     def fit(self, model: Model, states: Sequence[State], runner: Runner) -> Model:
-        is_exact = getattr(self.guide, "method", "") == "force-matching" and model.explained > EXACT
-        if self._layout is None or (is_exact and self.pressure is False):
+        if self._layout is None or (is_exact(self.guide, model) and self.pressure is False):
             return model
         references = [reference_of(state, self._layout, self._observers[state.name].sums) for state in states]
         for state, reference in zip(states, references, strict=True):

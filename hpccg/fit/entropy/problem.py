@@ -212,7 +212,7 @@ class Problem:
             gaps, noises = kt * np.abs(expansion.gradient), kt * np.linalg.norm(expansion.model_noise, axis=0)
             for each, place in zip(self.potentials, self._places, strict=True):
                 key, inside = (each.family, each.name), each.grid.centres > each.low
-                values = np.abs(each.functions(each.grid.centres[inside]))
+                values = np.abs(each.on_grid[inside])
                 scale = self._ideal[k][key][inside] @ values
                 if each.family != "pairs":
                     scale = np.full(each.size, (self._counts(self._references[k], key)[inside] @ values).max())

@@ -138,6 +138,11 @@ def aim_at_pressure(state: State, pressure: float | bool, table: str) -> None:
         state.scope.pressure = pressure
 
 
+def is_exact(guide: Fitter | None, model: Model) -> bool:
+    """Whether the forces that `guide` matched leave nothing to refine."""
+    return getattr(guide, "method", "") == "force-matching" and model.explained > EXACT
+
+
 def is_refinable(state: State) -> bool:
     """Rings and virtual sites have no inversion."""
     return not (state.beads or state.mapping.settings().get("virtual_sites"))

@@ -8,7 +8,7 @@ import numpy as np
 from hpccg.errors import InputError, not_negative, whole
 from hpccg.fit.fitter import Account, Fitter, only_state
 from hpccg.fit.runner import Runner
-from hpccg.fit.structure.base import EXACT, STRUCTURAL, aim_at_pressure, is_refinable
+from hpccg.fit.structure.base import STRUCTURAL, aim_at_pressure, is_exact, is_refinable
 from hpccg.fit.structure.boltzmann import BoltzmannInversion
 from hpccg.model.model import Model
 from hpccg.parallel.messages import log
@@ -89,8 +89,7 @@ class Refinement(BoltzmannInversion):
 
     def fit(self, model: Model, states: Sequence[State], runner: Runner) -> Model:
         state = only_state(states, self.title)
-        is_exact = getattr(self.guide, "method", "") == "force-matching" and model.explained > EXACT
-        if not self._is_possible or (is_exact and self.pressure is False):
+        if not self._is_possible or (is_exact(self.guide, model) and self.pressure is False):
             return model
         rdfs = RadialDistributions().compare(state.fitted, None)
         noise = max((np.nan_to_num(each.fine.error, nan=1.0).max() for each in rdfs), default=1.0)
