@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from hpccg.cli import cases, files, installation, kernel, models
+from hpccg.cli import cases, files, importing, installation, kernel, models
 from hpccg.errors import HpccgError, InputError
 from hpccg.forces.memory import TIME_UNITS
 from hpccg.parallel.launch import fail, launched_rank, world
@@ -97,6 +97,30 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("case", type=Path, metavar="CASE")
     add_json(sub)
     sub.add_argument("--forces", type=Path, metavar="FILE", help="replace FILE by lines of id fx fy fz")
+
+    sub = command("import", importing.import_files)
+    sub.add_argument("files", type=Path, nargs="+", metavar="FILE", help=importing.FORMS)
+    sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write case.toml to")
+    sub.add_argument(
+        "--mapping",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="M",
+        help="adds [coarsen]: molecule, auto, a number of atoms for each site, or VOTCA's XML files",
+    )
+    sub.add_argument("--lammps", metavar="PATH", help="the LAMMPS program, if it is not on the PATH")
+    sub.add_argument(
+        "--var",
+        nargs=2,
+        action="append",
+        default=[],
+        dest="variables",
+        metavar=("NAME", "VALUE"),
+        help="a variable of the LAMMPS script, as with its -var",
+    )
+    sub.add_argument("--no-check", action="store_false", dest="check", help="write the case, and do not evaluate it")
+    sub.add_argument("--overwrite", action="store_true", help="replace the files of an earlier import")
 
     sub = command("export", models.export)
     sub.add_argument("source", type=Path, metavar="MODEL", help="a model's folder, or a case that names one")

@@ -1,0 +1,1 @@
+"""What the importers of all programs share: the set-up, its notes, its case file and its check."""
