@@ -289,11 +289,18 @@ class _Topology:
 
     def __init__(self, system: System) -> None:
         self._system, comm = system, system.comm
-        names = [
-            name
-            for name in ("id", "type", "mass", "molecule", "charge", "residue", *system.names, *system.term_types)
-            if name in system.particles
-        ]
+        wanted = (
+            "id",
+            "type",
+            "mass",
+            "molecule",
+            "charge",
+            "residue",
+            *system.names,
+            *system.term_types,
+            *system.ties,
+        )
+        names = [name for name in wanted if name in system.particles]
         self._columns = sort_rows(comm, {name: system.particles[name] for name in names}, "id")
         self._directories: dict[bool, Directory] = {}
 
@@ -317,3 +324,5 @@ class _Topology:
         frame.types, frame.special = system.types, dict(system.special)
         frame.names |= system.names
         frame.term_types |= system.term_types
+        frame.ties, frame.massless_types = system.ties, system.massless_types
+        frame.massless |= system.massless

@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 
 from hpccg.errors import InputError, positive
 from hpccg.forces.base import Force
+from hpccg.forces.massless import MasslessSites
 from hpccg.forces.pair import PairForce, PairPotential
 from hpccg.forces.term import TermForce
 from hpccg.neighbours.lists import Lists, attach_special
 from hpccg.parallel.messages import log
 from hpccg.parallel.tables import smallest
-from hpccg.system.system import System
+from hpccg.system.system import MASSLESS, System
 
 BREATHING = 0.03
 
@@ -28,7 +29,6 @@ class ForceField:
         self, system: System, forces: Sequence[Force], skin: float | None = None, families: Sequence[str] = ()
     ) -> None:
         """`families` names columns of terms to list beside those of the forces."""
-        system.box.require_periodic()
         system.require_finite("position")
         if not system.size:
             raise InputError("the system has no particles")
@@ -43,12 +43,18 @@ class ForceField:
         with_charges, longest = any(force.with_charges for force in self.forces), max(cutoff, around)
         attach_special(system, with_charges)
         skin = default_skin(system, longest) if skin is None else positive("skin", skin)
-        families = [*dict.fromkeys(force.family for force in self.forces if force.family), *families]
+        families = [*dict.fromkeys(force.family for force in self.forces if force.family), *families, MASSLESS]
         self.has_friction, self.dt = any(force.with_velocities for force in self.forces), 0.0
         self.lists = Lists(
             system, cutoff, skin, families, with_charges=with_charges, with_velocities=self.has_friction, around=around
         )
         self.stride = min(longest or np.inf, system.box.half_width)
+        self.sites = MasslessSites(self.lists) if system.massless_types else None
+        if self.sites and self.has_friction:
+            raise InputError(
+                "pair friction needs the velocity of every particle, and massless sites have none. "
+                "Use a thermostat in its place."
+            )
 
     def follow_box(self, always: bool = False) -> None:
         """Bind the forces again if the box has outgrown what they were sized for."""
@@ -80,20 +86,53 @@ class ForceField:
         if charged and not any(force.with_charges for force in self.forces):
             log.warning('the system has charges, but no force acts on them. The kind "pme" would.')
 
+    def place_sites(self, limit2: float | None = None) -> bool:
+        """Build the massless sites from their parents. Returns whether that made this rank's lists stale.
+
+        They are stale once the square of a site's way passes `limit2`, which is by default that of half the skin.
+        """
+        if self.sites is None:
+            return False
+        return self.sites.place((0.5 * self.lists.skin) ** 2 if limit2 is None else limit2)
+
     def compute(self, in_step: bool = False) -> None:
-        """Set the `force` column, with friction and noise only `in_step`. The lists must be up to date."""
+        """Set the `force` column, with friction and noise only `in_step`. The lists must be up to date.
+
+        A step has placed the massless sites already.
+        """
+        lists = self.lists
+        if self.sites and not in_step:
+            if self.system.comm.any(self.place_sites()):
+                lists.rebuild()
+            else:
+                lists.refresh()
+        self._add_up(in_step)
+
+    def _add_up(self, in_step: bool) -> None:
         lists = self.lists
         lists.is_moving = in_step and self.has_friction
         if lists.is_moving:
             lists.load_velocities()
         add_up(lists, self.pair_forces, self.forces)
+        if self.sites:
+            self.sites.spread()
+
+    def _site_virials(self, sites: MasslessSites) -> tuple[NDArray, NDArray]:
+        if not sites.knows_virial:
+            kept = self.lists.force.copy()
+            self._add_up(in_step=False)
+            self.lists.force[:] = kept
+        return sites.virials()
 
     def measure(self) -> tuple[dict[str, float], NDArray]:
         """The energy of each kind of force, and the virial tensor.
 
         This is a pass of its own, so how often a run is measured never changes its path.
         """
-        return self.totals([force.measure(self.lists) for force in self.forces])
+        shares = np.array([force.measure(self.lists) for force in self.forces]).reshape(-1, 7)
+        if self.sites:
+            shares[:1, 1:] += self._site_virials(self.sites)[1].sum(axis=0)
+        return self.totals(list(shares))
 
     def totals(self, shares: Sequence[NDArray]) -> tuple[dict[str, float], NDArray]:
         sums = self.system.comm.sum(np.array(shares).reshape(-1, 7))
@@ -119,6 +158,9 @@ class ForceField:
         shares = np.zeros((len(self.lists.position), 7))
         for force in self.forces:
             force.measure_each(self.lists, shares)
+        if self.sites:
+            rows, virials = self._site_virials(self.sites)
+            shares[rows, 1:] += virials
         self.lists.domain.halo.reverse(shares)
         return shares[: self.system.particles.count]
 

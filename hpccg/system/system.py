@@ -21,6 +21,7 @@ from hpccg.system.units import Units, units_named
 NAME_COLUMNS = ("atom_name", "residue_name", "molecule_name")
 COLUMN_TYPES = {"id": np.int64, "type": np.int32, "molecule": np.int64, "residue": np.int64, "image": np.int32}
 COLUMN_TYPES |= dict.fromkeys(NAME_COLUMNS, np.int32)
+MASSLESS, DISTANCES = "parents", "distances"  # the columns of ties
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,8 @@ class System:
         self.names: dict[str, list[str]] = {}
         self.massless: set[str] = set()  # the types that were given a mass of 0, which elsewhere means unknown
         self.term_types: dict[str, list[str]] = {}  # the type names of "bonds", "angles", ...
+        self.ties: dict[str, list[Any]] = {}  # by column of ties, which is laid out as terms are: what its kinds mean
+        self.massless_types: list[str] = []  # those of the sites that are built from the column `parents`
         self.coefficients: dict[str, dict[str, Any]] = {}  # a data file's Coeffs sections: style and rows of text
         self.special = {"lj": [0.0, 0.0, 0.0], "coulomb": [0.0, 0.0, 0.0]}
         self.hbar = units.hbar  # a path integral in reduced units sets its own
@@ -157,6 +160,11 @@ class System:
         return (self.box.volume / self.size) ** (1 / self.box.dimensions)
 
     @property
+    def site_types(self) -> NDArray:
+        """For each type, whether its particles are massless sites that are built from their parents."""
+        return np.array([name in self.massless_types for name in self.types], bool)
+
+    @property
     def unmapped(self) -> "System":
         """The frame that these sites came from, or this frame if it is no mapping's."""
         return self.origin[0].unmapped if self.origin else self
@@ -169,12 +177,17 @@ class System:
         other.images_known &= self.images_known
         other.names = {column: list(names) for column, names in self.names.items() if column in columns}
         other.term_types = {kind: list(names) for kind, names in self.term_types.items() if kind in columns}
+        other.ties = {column: kinds for column, kinds in self.ties.items() if column in columns}
+        other.massless_types = self.massless_types if MASSLESS in columns else []
         other.coefficients, other.special = copy.deepcopy((self.coefficients, self.special))
         return other
 
     def copy(self, columns: Iterable[str] | None = None) -> "System":
-        """An independent copy, with all columns or with `id`, `type`, `position` and those named. Collective."""
-        wanted = set(self.particles if columns is None else ("id", "type", "position", *columns))
+        """An independent copy, with all columns or with `id`, `type`, `position` and those named. Collective.
+
+        Massless sites stay tied to their parents.
+        """
+        wanted = set(self.particles if columns is None else ("id", "type", "position", MASSLESS, *columns))
         return self.with_columns({name: values for name, values in self.particles.items() if name in wanted})
 
     def gather(self, *names: str) -> Columns:
@@ -201,7 +214,7 @@ class System:
         return self.comm.sum(np.bincount(self.particles["type"], minlength=len(self.types)))
 
     def set_masses(self, masses: Mapping[str, float]) -> None:
-        """Give these types their masses. One of 0 marks a virtual site, which can be mapped but not run. Collective."""
+        """Give these types their masses. One of 0 marks a massless site, which a run must build. Collective."""
         if "mass" not in self.particles:
             self.particles["mass"] = np.full(self.particles.count, 1.0 if self.units.name == "lj" else 0.0)
         for name, mass in masses.items():
@@ -215,19 +228,25 @@ class System:
 
     def has_masses(self) -> bool:
         """Collective."""
-        return "mass" in self.particles and not self.comm.any((self.particles["mass"] <= 0).any())
+        return "mass" in self.particles and not self.comm.any((self.inertia() <= 0).any())
 
     def require_masses(self) -> NDArray:
-        """The masses, which default to 1 in reduced units. Collective."""
+        """The masses, which default to 1 in reduced units, and are 0 only for massless sites. Collective."""
         self.set_masses({})
-        mass = self.particles["mass"]
-        kind = smallest(self.comm, self.particles["type"][~((mass > 0) & np.isfinite(mass))])
+        inertia = self.inertia()
+        kind = smallest(self.comm, self.particles["type"][~((inertia > 0) & np.isfinite(inertia))])
         if kind is not None:
             name = self.types[kind]
             raise InputError(
-                f"type {name} has no mass. Give one, as in `masses = {{ {name} = 12.011 }}` under [system]."
+                f"type {name} has no mass. Give one, as in `masses = {{ {name} = 12.011 }}` under [system]; or, if its "
+                "particles are massless sites, say in `system.massless` how they are built."
             )
-        return mass
+        return self.particles["mass"]
+
+    def inertia(self) -> NDArray:
+        """The masses to divide by. A massless site gets 1, which does no harm, since it has no force."""
+        mass = self.particles["mass"]
+        return np.where(self.site_types[self.particles["type"]], 1.0, mass) if self.massless_types else mass
 
     def type_masses(self) -> NDArray:
         """The mean mass of each type, exact if its particles agree; 1 for a type with none. Collective."""
@@ -262,20 +281,22 @@ class System:
     def draw_velocities(self, temperature: float, seed: int = 1) -> None:
         """Maxwell velocities with no total momentum, scaled to exactly `temperature`. Collective."""
         kt = not_negative("temperature", temperature) * self.units.boltzmann
-        mass = self.require_masses()
-        velocity = normals(stream_key(seed, "velocities"), self.particles["id"])[:, :3] / np.sqrt(mass)[:, None]
+        has_mass = self.require_masses() > 0
+        spread = np.sqrt(self.inertia())[:, None]
+        velocity = normals(stream_key(seed, "velocities"), self.particles["id"])[:, :3] / spread
+        velocity[~has_mass] = 0.0
         velocity[:, self.box.dimensions :] = 0.0
         self.particles["velocity"] = velocity
         self.remove_drift()
-        if self.size > 1:
-            self.particles["velocity"] *= np.sqrt(
-                0.5 * self.box.dimensions * (self.size - 1) * kt / self.kinetic_energy()
-            )
+        freedoms = self.box.dimensions * (self.comm.sum(int(has_mass.sum())) - 1)
+        if freedoms:
+            self.particles["velocity"] *= np.sqrt(0.5 * freedoms * kt / self.kinetic_energy())
 
     def remove_drift(self) -> None:
         """Bring the centre of mass to rest. Collective."""
         mass, velocity = self.particles["mass"], self.particles["velocity"]
         velocity -= self.comm.sum(mass @ velocity) / self.comm.sum(float(mass.sum()))
+        velocity[mass == 0] = 0.0
 
     def streaming(self) -> NDArray:
         """The velocity along x of a sliding box's linear profile, at each particle."""

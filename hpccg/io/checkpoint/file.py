@@ -34,7 +34,7 @@ from hpccg.version import __version__
 FORMAT, FORMAT_VERSION = "hpccg checkpoint", 2
 BLOCK_BYTES = 2**23
 _SYSTEM_FIELDS = ("step", "time", "term_types", "coefficients", "special", "images_known")
-_OPTIONAL_FIELDS = ("sized_for", "swapped", "names")  # a file may lack them
+_OPTIONAL_FIELDS = ("sized_for", "swapped", "names", "ties", "massless_types")  # a file may lack them
 
 
 class Saved(NamedTuple):
@@ -217,6 +217,7 @@ def read_checkpoint(comm: Comm, path: Path) -> Saved:
         system.particles[name] = columns.pop(name)
     for name in described.keys() & {*_SYSTEM_FIELDS, *_OPTIONAL_FIELDS}:
         setattr(system, name, described[name])
+    system.massless = set(system.massless_types)
     return Saved(system, state, same_ranks, version)
 
 
@@ -246,7 +247,7 @@ def read_frames(path: Path) -> Frames:
                         {
                             name: values
                             for name, values in columns.items()
-                            if name not in ("listed_at", "special", "clusters")
+                            if name not in ("listed_at", "special", "clusters", *described.get("ties", ()))
                         },
                     )
 
