@@ -13,6 +13,8 @@ from hpccg.io.section import Section
 from hpccg.model.model import Model
 from hpccg.parallel.comm import Comm
 from hpccg.parallel.messages import log
+from hpccg.system.boundaries import open_out, set_boundary
+from hpccg.system.box import periodic_flags
 from hpccg.system.builders import build_chains, build_clusters, build_lattice, build_stars
 from hpccg.system.packing import build_molecules
 from hpccg.system.replicate import replicate
@@ -32,6 +34,8 @@ SYSTEM_KEYS = (
     "frame",
     "build",
     "dimensions",
+    "boundary",
+    "padding",
     "replicate",
     "masses",
     "temperature",
@@ -62,6 +66,7 @@ class SystemPlan:
             self.dimensions = model.sites.box.dimensions
         if self.dimensions not in (None, 2, 3):
             raise table.error(f"system.dimensions must be 2 or 3, not {self.dimensions}", "dimensions")
+        self._plan_boundary()
         self.masses = table.get("masses", dict[str, float], None)
         special = table.section("special")
         special.allow("lj", "coulomb")
@@ -80,6 +85,15 @@ class SystemPlan:
         with table.blamed():
             not_negative("temperature", self.temperature or 0.0)
             positive("push_off", float(self._push_off or 1.0))
+
+    def _plan_boundary(self) -> None:
+        table = self._table
+        self._boundary, self._padding = table.get("boundary", str, None), table.get("padding", float, None)
+        with table.blamed():
+            is_closed = not all(periodic_flags(self._boundary or "p p p"))
+            not_negative("padding", self._padding or 0.0)
+        if self._padding is not None and not is_closed:
+            raise table.error('system.padding needs a closed side. Add one, as in `boundary = "p p f"`.', "padding")
 
     def _plan_builder(self, build: Section) -> None:
         self._builder = BUILDERS[build.choice("kind", BUILDERS)]
@@ -124,7 +138,17 @@ class SystemPlan:
         return system
 
     def topology(self) -> System:
-        """The system, with nothing done to its positions or velocities."""
+        """The system, neither relaxed nor given velocities."""
+        return self._padded(self._assembled())
+
+    def _padded(self, system: System) -> System:
+        if self._padding is not None:
+            with self._table.blamed("padding"):
+                open_out(system, self._boundary, self._padding)
+        return system
+
+    def _assembled(self) -> System:
+        """A system that is to be padded still has the boundary that it came with."""
         system = self._source()
         with self._table.blamed():
             if self.dimensions:
@@ -135,16 +159,19 @@ class SystemPlan:
                 system.set_special(**self.special)
             if self._model:
                 system = self._model.adopt(system, self._seed)
+            if self._boundary is not None and self._padding is None:
+                set_boundary(system, self._boundary)
             if self._copies and self._copies != [1, 1, 1]:
                 system = replicate(system, self._copies)
         return system
 
     def make(self, forces: list[Force]) -> System:
-        system = self.topology()
+        system = self._assembled()
         with self._table.blamed():
             if self._push_off:
                 distance = self._arguments.get("bond_length", 1.0) if self._push_off is True else self._push_off
                 push_off(system, distance, gyration=self._arguments.get("gyration"))
+            system = self._padded(system)
             if self._minimize:
                 steps = {} if self._minimize is True else {"steps": self._minimize}
                 log.info("minimised to a largest force of %.3g", minimize(system, forces, **steps))

@@ -15,6 +15,7 @@ from hpccg.forces.memory_friction import PARTS, MemoryFriction
 from hpccg.forces.pme import PME
 from hpccg.forces.table import AngleTable, BondTable, DihedralTable, ImproperTable, PairTable
 from hpccg.forces.three_body import ThreeBody
+from hpccg.forces.walls import Wall
 from hpccg.io.section import Section
 from hpccg.io.tables.friction_file import read_friction
 from hpccg.io.tables.kernel_file import read_kernel
@@ -36,6 +37,7 @@ FORCES: dict[str, Callable[..., Force]] = {
         PME,
         Ewald,
         ThreeBody,
+        Wall,
         Fene,
         HarmonicBond,
         *_ANGULAR,

@@ -45,7 +45,7 @@ def _locate(
                 image[i, d] += np.int32(turns)
                 for e in range(d + 1):
                     position[i, e] -= turns * cell[d, e]
-                outside |= not low[d] <= fractions[i, d] < high[d]
+            outside |= not low[d] <= fractions[i, d] < high[d]
         leaving[count] = i
         count += outside
     return count
@@ -55,7 +55,6 @@ class Domain:
     """Keeps `system.particles` to those in this rank's domain. Every method is collective."""
 
     def __init__(self, system: System) -> None:
-        system.box.require_periodic()
         self.system = system
         box, comm = system.box, system.comm
         # By the lengths, which a shear leaves alone, so that a restart finds the same grid.
@@ -69,6 +68,10 @@ class Domain:
     def set_grid(self, grid: DomainGrid) -> None:
         self.grid = grid
         self._low, self._high = np.array([grid.faces(d, np.arange(2)) for d in range(3)]).T.copy()
+        # The outermost domains along a closed axis also own whatever lies beyond its sides.
+        is_closed = ~self.system.box.wraps
+        self._low[is_closed & (grid.cell == 0)] = -np.inf
+        self._high[is_closed & (grid.cell == grid.shape - 1)] = np.inf
         self._reaches: dict[tuple[bytes, bool], Reach] = {}
 
     def balance(self, work: float) -> bool:
@@ -100,7 +103,7 @@ class Domain:
 
     def _reach(self, width: float, full_shell: bool) -> Reach:
         box = self.system.box
-        fractional = width / box.heights * box.wraps
+        fractional = np.where(box.wraps | (self.grid.shape > 1), width / box.heights, 0.0)
         key = (fractional.tobytes(), full_shell)
         if key not in self._reaches:
             ghosts = np.prod(1 / self.grid.shape + 2 * fractional) * self.system.size
@@ -111,7 +114,7 @@ class Domain:
                 )
             if len(self._reaches) > 32:
                 self._reaches.clear()
-            self._reaches[key] = Reach(self.grid, fractional, full_shell)
+            self._reaches[key] = Reach(self.grid, fractional, box.wraps, full_shell)
         return self._reaches[key]
 
     def migrate(self, moved: float | None = None) -> None:

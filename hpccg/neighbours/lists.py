@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.compiled.cluster_lanes import C
+from hpccg.errors import InputError, SimulationError
 from hpccg.neighbours.clusters import Clusters
 from hpccg.neighbours.domain import Domain
 from hpccg.neighbours.flat import FlatPairs, Neighbours, flattened, pairs_within
 from hpccg.neighbours.pairs import PairList, PairSearch, separate_bonded
 from hpccg.neighbours.terms import TermList, halo_with_terms, no_terms, require_nearest_images
 from hpccg.parallel.grid import DomainGrid
+from hpccg.system.boundaries import require_inside
 from hpccg.system.system import System
 from hpccg.system.topology import special_neighbours
 
@@ -90,7 +92,11 @@ class Lists:
 
     def rebuild(self, moved: float | None = None) -> None:
         """Migrate, and build everything anew. No particle has `moved` further since the last build. Collective."""
-        particles = self.system.particles
+        particles, box = self.system.particles, self.system.box
+        if self.skin and box.closed_axes:
+            # A constraint may put an atom a little outside, after it was reflected.
+            margin = max(0.5 * self.first_skin, 0.01 * self.system.spacing)
+            require_inside(self.system, margin, InputError if moved is None else SimulationError)
         if (
             moved is not None
             and "bonds" in self.terms
@@ -106,8 +112,23 @@ class Lists:
         # A coarse ladder of widths, so that the domains in reach are seldom worked out again.
         span = 1.1 ** np.ceil(np.log(self.longest_span + self.skin) / np.log(1.1)) if self.longest_span else 0.0
         self._build(max(self.reach, self._around, float(span)))
+        if self.longest_span > box.half_width and box.tilt.any():
+            self._require_shortest_images()
         if self.skin:
             particles["listed_at"] = particles["position"]
+
+    def _require_shortest_images(self) -> None:
+        """Members are sought within half a cell vector, which in a thin, tilted cell may not hold the nearest image."""
+        box, is_wrong = self.system.box, False
+        for terms in self.terms.values():
+            arms = (self.position[terms.members] - self.position[terms.holders, None]).reshape(-1, 3)
+            gain = np.linalg.norm(arms, axis=1) - np.linalg.norm(box.nearest_image(arms), axis=1)
+            is_wrong |= bool((gain > 1e-9 * box.half_width).any())
+        if self.system.comm.any(is_wrong):
+            raise InputError(
+                f"step {self.system.step}: a bonded term reaches further than {box.half_width:g}, half the least width "
+                "of this tilted box. Make the box larger with `replicate`, or use a less tilted cell of the system."
+            )
 
     def _is_time_to_balance(self) -> bool:
         return self.system.comm.size > 1 and (self.builds in (1, 2, 4, 8) or self.builds % BUILDS_PER_BALANCE == 0)

@@ -210,9 +210,8 @@ def separate_bonded(
     _label_slots(clusters.particle, ids, slot_ids)
     taken = np.empty((2 * special.shape[0] * special.shape[1] if kept else 0, 3), np.int64)
     is_kept = np.array([distance in kept for distance in range(4)])
-    count = _separate(
-        clusters.x, clusters.particle, slot_ids, special, is_kept, box.inverse, reach > box.half_width, *pairs, taken
-    )
+    in_periods, is_small = box.inverse * box.wraps, reach > box.half_width
+    count = _separate(clusters.x, clusters.particle, slot_ids, special, is_kept, in_periods, is_small, *pairs, taken)
     lists = {}
     for distance in kept:
         rows = taken[:count][taken[:count, 2] == distance]

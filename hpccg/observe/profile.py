@@ -86,8 +86,9 @@ class Profile(Accumulator):
     def _begin(self, frame: System) -> None:
         box = frame.box
         box.require_axes(self.axis)
-        if box.tilt[1:].any() or self._axes != [1]:  # a shear flow tilts the box along x alone
-            box.require_orthogonal("a profile")
+        box.require_upright(self._axes, "a profile")
+        if self._offset and not box.wraps[self._axes].all():
+            raise InputError("the bins of a profile must end at the sides of a closed axis. Remove `offset`.")
         mass = frame.comm.sum(float(frame.particles["mass"].sum())) * frame.units.energy_per_mv2
         speed = math.sqrt(2 * frame.kinetic_energy() / (box.dimensions * mass))
         self.sums.update(
@@ -122,7 +123,9 @@ class Profile(Accumulator):
         if not sums:
             self._begin(frame)
         turns = (particles["position"][:, self._axes] - frame.box.origin[self._axes]) / frame.box.lengths[self._axes]
-        place = np.ravel_multi_index(np.floor(turns * self._bins - self._offset).astype(int).T, self._bins, mode="wrap")
+        bins = np.floor(turns * self._bins - self._offset).astype(int)
+        beyond: Any = tuple("wrap" if frame.box.wraps[axis] else "clip" for axis in self._axes)
+        place = np.ravel_multi_index(bins.T, self._bins, mode=beyond)
         count, width = math.prod(self._bins), self._velocity_bins
         sample = np.zeros((count, CHANNELS + sums["dimensions"] * width))
         shares = frame.shares() if frame.shares else np.zeros((particles.count, 7))

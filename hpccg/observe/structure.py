@@ -75,6 +75,7 @@ class RDF(Histogram):
         return super().settings() | {"exclusions": self._exclusions or None}
 
     def require_room(self, frame: System) -> None:
+        frame.box.require_periodic("an RDF")
         if self.cutoff > frame.box.half_width * (1 + 1e-9):
             raise InputError(
                 f"step {frame.step}: "

@@ -99,7 +99,8 @@ def _add_back_vectors(values: NDArray, source: NDArray, returned: NDArray) -> No
 class Reach:
     """The domains within a fractional distance of ours: what a halo needs that does not depend on the particles."""
 
-    def __init__(self, grid: DomainGrid, reach: NDArray, full_shell: bool) -> None:
+    def __init__(self, grid: DomainGrid, reach: NDArray, wraps: NDArray, full_shell: bool) -> None:
+        """Images exist only along the axes that `wraps` marks."""
         self.span = grid.span(reach)
         self.peers = grid.peers(self.span)
         steps = np.arange(max(self.span.max(), 1) + 1)
@@ -113,7 +114,8 @@ class Reach:
         # y decides first, so that the rule still holds if the images above and below slide along x.
         order = np.sign(offsets) @ (3, 9, 1)
         self.upper = order < 0
-        self.wanted = (self.upper | ((order > 0) & full_shell)).astype(np.int64)
+        exists = ~self.turns[:, ~wraps].any(axis=1)
+        self.wanted = (exists & (self.upper | ((order > 0) & full_shell))).astype(np.int64)
 
 
 class Halo:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpccg.errors import InputError
+from hpccg.errors import InputError, positive
+from hpccg.system.lattice import shortest_images
 
 
 class Box:
@@ -17,9 +18,14 @@ class Box:
         lengths: lx, ly and lz; or lx and ly for two dimensions.
         origin: the lowest corner.
         tilt: xy, xz and yz.
-        periodic: for each axis. Files may hold open boxes; the engine refuses them.
+        periodic: for each axis. The two sides across an axis that is not periodic are closed.
         dimensions: 2 or 3. By default, the number of lengths.
         slide: in a shear flow, the velocity along x of the image above.
+
+    Attributes:
+        cell, inverse: the three vectors as rows, and the matrix that turns a row vector into fractions of them.
+        heights: the distances between opposite faces.
+        half_width: half the least height along a periodic axis. No particle has two images closer than this to another.
     """
 
     def __init__(
@@ -56,11 +62,43 @@ class Box:
             [(xy * yz - ly * xz) / (lx * ly * lz), -yz / (ly * lz), 1 / lz],
         ]
         heights = [1 / math.hypot(*column) for column in zip(*rows, strict=True)]
-        self.inverse, self.heights, self.half_width = (
-            np.array(rows),
-            np.array(heights),
-            0.5 * min(heights[: self.dimensions]),
-        )
+        self.inverse, self.heights = np.array(rows), np.array(heights)
+        periods = [heights[axis] for axis in range(self.dimensions) if self.periodic[axis]]
+        self.half_width = 0.5 * min(periods or heights[: self.dimensions])
+
+    @classmethod
+    def dodecahedron(cls, distance: float) -> "Box":
+        """The cell of a rhombic dodecahedron whose images are this far apart, with a square base as in GROMACS."""
+        d = positive("distance", distance)
+        return cls([d, d, d / math.sqrt(2)], tilt=(0.0, d / 2, d / 2))
+
+    @classmethod
+    def truncated_octahedron(cls, distance: float) -> "Box":
+        """The cell of a truncated octahedron whose images are this far apart, as in GROMACS."""
+        d = positive("distance", distance)
+        return cls([d, d * math.sqrt(8) / 3, d * math.sqrt(6) / 3], tilt=(d / 3, -d / 3, d * math.sqrt(2) / 3))
+
+    @property
+    def closed_axes(self) -> list[int]:
+        return [axis for axis in range(self.dimensions) if not self.periodic[axis]]
+
+    @property
+    def boundary(self) -> str:
+        """Such as "p p f", as in LAMMPS."""
+        return " ".join("p" if periodic else "f" for periodic in self.periodic[: self.dimensions])
+
+    def is_upright(self, axis: int) -> bool:
+        """Whether the two faces across this axis are planes of one value of its coordinate. Those across z are."""
+        return not self.cell[axis + 1 :, axis].any()
+
+    def scaled(self, factors: Sequence[float] | NDArray) -> "Box":
+        """The box when x, y and z are multiplied by these three factors."""
+        factors = np.asarray(factors, float)
+        tilt = self.tilt * factors[[0, 0, 1]]
+        return Box(self.lengths * factors, self.origin * factors, tilt, self.periodic, self.dimensions, self.slide)
+
+    def with_periodic(self, periodic: Sequence[bool]) -> "Box":
+        return Box(self.lengths, self.origin, self.tilt, periodic, self.dimensions, self.slide)
 
     def sheared(self, xy: float, slide: float) -> "Box":
         """With another tilt and slide. It is called at every step, so it checks nothing."""
@@ -90,16 +128,34 @@ class Box:
         return np.floor((position - self.origin) @ self.inverse) * self.wraps
 
     def nearest_image(self, separation: NDArray) -> NDArray:
-        return separation - (np.rint(separation @ self.inverse) * self.wraps) @ self.cell
+        """The shortest of the images of each separation."""
+        nearest = separation - (np.rint(separation @ self.inverse) * self.wraps) @ self.cell
+        if self.tilt.any() and self.wraps.any():
+            # Rounding the fractions may miss it in the far corners of a tilted cell.
+            is_far = (nearest**2).sum(axis=-1) > self.half_width**2
+            if is_far.any():
+                nearest[is_far] = shortest_images(nearest[is_far], self.cell[self.wraps])
+        return nearest
 
-    def require_periodic(self) -> None:
-        open_axes = [
-            axis for axis, periodic in zip("xyz"[: self.dimensions], self.periodic, strict=False) if not periodic
-        ]
-        if open_axes:
+    def crossings(self, separation: NDArray) -> NDArray:
+        """How many of each cell vector lie between each separation and its nearest image."""
+        return np.rint((separation - self.nearest_image(separation)) @ self.inverse).astype(np.int64)
+
+    def require_periodic(self, what: str = "this") -> None:
+        if self.closed_axes:
+            names = ", ".join("xyz"[axis] for axis in self.closed_axes)
             raise InputError(
-                f"the box is not periodic along {', '.join(open_axes)}. Only periodic boxes can be run or analysed."
+                f"the box is not periodic along {names}, and {what} needs one that is. Use a periodic system."
             )
+
+    def require_upright(self, axes: Sequence[int], what: str) -> None:
+        for axis in axes:
+            if not self.is_upright(axis):
+                name, tilts = "xyz"[axis], ("xy and xz", "yz")[axis]
+                raise InputError(
+                    f"the box is triclinic (tilt xy, xz, yz = {', '.join(f'{t:g}' for t in self.tilt)}), and {what} "
+                    f"along {name} needs {tilts} to be 0. Turn the system so that this axis is z."
+                )
 
     def require_axes(self, names: str) -> None:
         if "z" in names and self.dimensions == 2:
@@ -118,6 +174,17 @@ def axis_numbers(names: str) -> list[int]:
     if not names or not set(names) <= set("xyz") or len(set(names)) < len(names):
         raise InputError(f'axis must be made of x, y and z, as in "x" or "xy", not {names!r}')
     return ["xyz".index(name) for name in names]
+
+
+def periodic_flags(boundary: str) -> tuple[bool, ...]:
+    """From such as "p p f". With two letters, z is periodic."""
+    letters = boundary.split()
+    if len(letters) not in (2, 3) or not set(letters) <= {"p", "f", "pp", "ff"}:
+        raise InputError(
+            f'boundary must be p (periodic) or f (closed) for each axis, as in "p p f", not {boundary!r}. '
+            "In place of a side that shrinks to fit, use f and leave room with `padding`."
+        )
+    return tuple(letter[0] == "p" for letter in [*letters, "p"][:3])
 
 
 def box_from_vectors(

@@ -22,10 +22,14 @@ def _follow_links(
     bonded: NDArray,
     inverse: NDArray,
     wraps: NDArray,
+    crossings: NDArray,
     trust_flags: bool,
     whole: NDArray,
 ) -> int:
-    """Set the `whole` image of each particle from its parent's. Returns how many unbonded links defied their flags."""
+    """Set the `whole` image of each particle from its parent's. Returns how many unbonded links defied their flags.
+
+    In a tilted box rounding may miss the nearest image, so there the `crossings` of each link are given.
+    """
     defied = 0
     for i in order:
         j = parent[i]
@@ -39,6 +43,8 @@ def _follow_links(
             for e in range(3):
                 fraction += (position[i, e] - position[j, e]) * inverse[e, d]
             turns = np.rint(fraction) if wraps[d] else 0.0
+            if len(crossings):
+                turns = crossings[i, d]
             whole[i, d] = whole[j, d] - np.int32(turns)
             gap = max(gap, abs(fraction - turns))
             agree &= image[i, d] - image[j, d] == -turns
@@ -113,6 +119,9 @@ class Groups:
         members = take(arrived, source)
         flags = members.get("image", np.zeros((len(source), 3), np.int32))
         members["image"] = np.empty_like(flags)
+        crossings = np.empty((0, 3), np.int64)
+        if frame.box.tilt.any():
+            crossings = frame.box.crossings(members["position"] - members["position"][self._parent])
         defied = _follow_links(
             members["position"],
             flags,
@@ -121,6 +130,7 @@ class Groups:
             self._bonded,
             frame.box.inverse,
             frame.box.wraps,
+            crossings,
             frame.images_known,
             members["image"],
         )

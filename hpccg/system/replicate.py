@@ -50,7 +50,7 @@ def replicate(system: System, counts: Sequence[int]) -> System:
     for kind in system.term_types:
         ids = columns[kind][:, :, 1:]
         there = places.look_up(ids.ravel())[0]["at"].reshape(*ids.shape, 3)
-        reaches[kind] = np.rint((unwrapped[:, None, None] - there) @ box.inverse).astype(np.int64)
+        reaches[kind] = box.crossings(unwrapped[:, None, None] - there)
     strides = np.array([1, shape[0], shape[0] * shape[1]])
     tilt = box.tilt * shape[[1, 2, 2]]
     large = Box(box.lengths * shape, box.origin, tilt, box.periodic, box.dimensions)

@@ -137,17 +137,3 @@ def test_a_table_whose_force_and_energy_disagree_gets_a_warning(messages, flaw, 
     assert not messages()
     hpccg.PairTable({"1-1": hpccg.Table(r, energy, -force) if flaw == "sign" else hpccg.Table(r * r, energy, force)})
     assert "disagree" in messages() and cause in messages()
-
-
-def test_an_open_box_is_refused_by_name(comm):
-    system = hpccg.System.from_arrays(hpccg.Box([6.0] * 3, periodic=(1, 1, 0)), jittered([6.0] * 3), comm=comm)
-    with pytest.raises(hpccg.InputError, match="not periodic along z"):
-        hpccg.Simulation(system, [lj()]).thermo()
-
-
-def test_a_mesh_refuses_a_triclinic_box_by_name(comm):
-    system = hpccg.System.from_arrays(
-        hpccg.Box([6.0] * 3, tilt=(1, 0, 0)), [[0, 0, 0], [1, 1, 1]], charge=[1, -1], comm=comm
-    )
-    with pytest.raises(hpccg.InputError, match="triclinic"):
-        hpccg.Simulation(system, [hpccg.PME(cutoff=2.5)]).thermo()

@@ -13,7 +13,7 @@ from hpccg.io.text import NAME, Lines, Rows, as_words, shown, vectors
 from hpccg.parallel.comm import Columns
 from hpccg.parallel.messages import log
 from hpccg.parallel.tables import sort_rows
-from hpccg.system.box import Box
+from hpccg.system.box import Box, periodic_flags
 from hpccg.system.system import NAME_COLUMNS, System
 from hpccg.system.topology import ATOMS_IN_TERM
 
@@ -89,8 +89,9 @@ class _DataReader:
         for name in set(self.commented) - set(_IN_COMMENTS):
             raise lines.error(f"the atom comment {name!r} is not known. Use {', '.join(_IN_COMMENTS)}.", 1)
         units = re.search(r"units = (\w+)", title)
+        boundary = re.search(r"boundary = ([pf]( [pf]){1,2})\b", title)
         self.header = Header(
-            Box(bounds[:, 1] - bounds[:, 0], bounds[:, 0], tilt),
+            Box(bounds[:, 1] - bounds[:, 0], bounds[:, 0], tilt, periodic_flags(boundary[1] if boundary else "p p p")),
             self.counts["atoms"],
             units=units[1] if units else None,
             types=self.names["atom"],
@@ -282,6 +283,8 @@ def write_data(system: System, path: Path, with_units: bool = True) -> None:
     title = "LAMMPS data file written by hpccg"
     if with_units:
         title += f", units = {system.units.name}"
+    if box.closed_axes:
+        title += f", boundary = {box.boundary}"
     if commented:
         title += f", {_COMMENTS_KEY} {' '.join(commented)}"
     head = [title, "", f"{system.size} atoms"]
