@@ -66,12 +66,15 @@ class Notes:
         """For a method that another stands in for, such as a barostat. The reason says which."""
         self._add(self.replaced, place, name, reason)
 
-    def raise_refusals(self) -> None:
+    def raise_refusals(self, last: InputError | None = None) -> None:
+        """`last` is an error that ended the reading, and is shown after them."""
         if not self.refused:
             return
         lines = [f"  {note}" for note in self.refused[:MOST_SHOWN]]
         if len(self.refused) > MOST_SHOWN:
             lines.append(f"  and {len(self.refused) - MOST_SHOWN} more")
+        if last:
+            lines.append(f"  {last}")
         raise InputError("\n".join(["the set-up cannot be imported, and nothing was written:", *lines]))
 
     def lines(self) -> list[str]:

@@ -12,21 +12,24 @@ _OF_THE_LAUNCHER = ("OMPI_", "PMIX_", "PMI_", "HYDRA_", "HYDI_", "MPIR_CVAR_", "
 _OF_THE_USER = ("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_MCA_pml", "OMPI_MCA_btl")
 
 
-def run_program(
-    command: Sequence[str | Path], folder: Path, variables: Mapping[str, str] | None = None
-) -> subprocess.CompletedProcess[str]:
-    """Run it in `folder`, with these further environment variables. `stdout` has both of its streams."""
-    environment = {
+def environment_without_launcher() -> dict[str, str]:
+    return {
         name: value
         for name, value in os.environ.items()
         if name.startswith(_OF_THE_USER) or not name.startswith(_OF_THE_LAUNCHER)
     }
+
+
+def run_program(
+    command: Sequence[str | Path], folder: Path, variables: Mapping[str, str] | None = None, answers: str = ""
+) -> subprocess.CompletedProcess[str]:
+    """Run it in `folder`, with further environment variables and this input. `stdout` has both of its streams."""
     try:
         return subprocess.run(
             list(map(str, command)),
             cwd=folder,
-            env=environment | dict(variables or {}),
-            stdin=subprocess.DEVNULL,
+            env=environment_without_launcher() | dict(variables or {}),
+            input=answers,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,

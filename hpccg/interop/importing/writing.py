@@ -44,8 +44,7 @@ def table_lines(table: Table, prefix: str = "") -> list[str]:
     lines = []
     for name, value in table.items():
         line = f"{prefix}{_key(name)} = {_value(value)}"
-        is_nested = isinstance(value, Mapping) and any(isinstance(entry, Mapping) for entry in value.values())
-        if is_nested and len(line) > LONGEST_LINE:
+        if isinstance(value, Mapping) and len(line) > LONGEST_LINE:
             lines += table_lines(dict(value), f"{prefix}{_key(name)}.")
         else:
             lines.append(line)

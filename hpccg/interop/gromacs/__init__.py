@@ -1,0 +1,1 @@
+"""Import a set-up of GROMACS."""
