@@ -161,6 +161,7 @@ class State:
         self.scope = Scope(
             sites.units, sites.box.dimensions, self.mapping.settings(), families=governed_families(sites)
         )
+        self.scope.counts = dict(zip(sites.types, sites.type_counts().tolist(), strict=True))
         if (
             self._temperature is None
             and not self.is_live

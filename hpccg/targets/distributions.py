@@ -91,6 +91,8 @@ class RadialDistributions(Target):
         power = given.power if given else fine.scope.dimensions
         shares = overlaps(rdf.edges, edges, power)
         means = shares / shares.sum(axis=1, keepdims=True)
+        if given and pair[0] == pair[1]:
+            means = means * _as_in_a_large_box(fine.scope, pair[0])
         sampled = [run for run in (None if given else fine, model) if run]
         ideal = np.array(
             [(shares / shares.sum(axis=0).clip(1e-300)) @ run.sums(self.name)["ideal"][place] for run in sampled]
@@ -126,6 +128,14 @@ class RadialDistributions(Target):
                     noise = math.hypot(curve.fine_error[k], curve.coarse_error[k])
                     found |= {"rdf_error": gaps[k], "rdf_error_at": {"pair": pair, "r": curve.x[k], "noise": noise}}
         return found
+
+
+def _as_in_a_large_box(scope: Scope, name: str) -> float:
+    """The factor from an RDF over N (N - 1) pairs to one over N², which is what a file of a larger system has.
+
+    A liquid has room for as many neighbours in a small box as in a large one, so the first is too high by 1 / N.
+    """
+    return 1 - 1 / max(scope.counts[name], 2)
 
 
 def _first_sampled_bin(ideal: NDArray, g: NDArray) -> int:

@@ -12,6 +12,9 @@ Key = tuple[str, Any]  # "pairs" and two types, or a family of terms and one
 
 FOURTH_DIFFERENCE = np.sqrt(70)  # of independent values with unit variance, its standard deviation
 MEDIAN_SIZE = 0.6745  # of a normal deviate
+PARTS = 64  # of a bin, for other bins that cut through it
+CORRECTIONS = 4  # of the values at the centres of the bins, which differ from their means
+STEEPEST = 5.0  # the change of the logarithm from the centre of a bin, beyond which it is taken for noise
 
 
 def overlaps(narrow: NDArray, wide: NDArray, power: int) -> NDArray:
@@ -41,12 +44,35 @@ class Distribution(NamedTuple):
         return cls(np.append(0.0, edges), np.append(0.0, values), power) if edges[0] > 0 else cls(edges, values, power)
 
     def on(self, edges: NDArray) -> NDArray:
-        """The means between other edges."""
-        from scipy.interpolate import PchipInterpolator
+        """The means between other edges. Those over its own bins are its values."""
+        own = np.linspace(self.edges[:-1], self.edges[1:], PARTS + 1, axis=1)
+        sizes = np.diff(own**self.power, axis=1)
+        amounts = self._shapes(0.5 * (own[:, 1:] + own[:, :-1]), sizes) * sizes * self.values[:, None]
+        summed = np.append(0.0, np.cumsum(amounts))
+        ends = np.append(own[:, :-1], own[-1, -1]) ** self.power
+        return np.diff(np.interp(edges**self.power, ends, summed)) / np.diff(edges**self.power)
 
-        own, other = self.edges**self.power, edges**self.power
-        summed = np.append(0.0, np.cumsum(self.values * np.diff(own)))
-        return np.maximum(np.diff(PchipInterpolator(own, summed)(other.clip(own[0], own[-1]))), 0.0) / np.diff(other)
+    def _shapes(self, points: NDArray, sizes: NDArray) -> NDArray:
+        """How it varies over these points of each bin, which stand for parts of these sizes. Each row's mean is 1.
+
+        It is the exponential of a spline, as a Boltzmann factor is. A polynomial would misplace a steep rise, and a fit
+        would then aim at a shape that no smooth potential gives.
+        """
+        from scipy.interpolate import CubicSpline
+
+        shapes, is_filled = np.ones_like(points), self.values > 0
+        if is_filled.sum() < 2:
+            return shapes
+        points, shares = points[is_filled], sizes[is_filled] / sizes[is_filled].sum(axis=1, keepdims=True)
+        centres, log_means = points.mean(axis=1), np.log(self.values[is_filled])
+        at_centres = log_means
+        for _ in range(CORRECTIONS):
+            logs = CubicSpline(centres, at_centres)(points) - at_centres[:, None]
+            relative = np.exp(logs.clip(-STEEPEST, STEEPEST))
+            means = (shares * relative).sum(axis=1)
+            at_centres = log_means - np.log(means)
+        shapes[is_filled] = relative / means[:, None]
+        return shapes
 
     def normalised(self) -> "Distribution":
         return self._replace(values=self.values / (self.values @ np.diff(self.edges)))

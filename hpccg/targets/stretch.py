@@ -37,6 +37,7 @@ class Scope:
         pressure: a pressure that the model is to have, in place of the fine system's.
         families: those of the bonded terms that the sites have.
         kt, density: the thermal energy, and the number density of the sites.
+        counts: the number of sites of each type.
     """
 
     units: Units
@@ -48,6 +49,7 @@ class Scope:
     families: list[str] = field(default_factory=list)
     kt: float = 0.0
     density: float = 0.0
+    counts: dict[str, int] = field(default_factory=dict)
 
 
 class Conditions(Accumulator):

@@ -91,3 +91,18 @@ def test_the_scatter_of_a_table_gives_its_counting_noise():
     wide = edges[600::50]
     exact = np.sqrt(table.on(wide) / (1e6 * np.diff(wide**3)))
     np.testing.assert_allclose(table.estimate(wide).error, exact, rtol=0.3)
+
+
+@pytest.mark.parametrize("width", [0.03, 0.04])
+def test_a_steep_rdf_in_wide_bins_is_put_on_narrow_ones_as_it_was(width):
+    edges = np.arange(0, 1501) * width / 20
+
+    def means(edges):
+        r = np.linspace(edges[:-1], edges[1:], 401).clip(0.5)
+        return (r**2 * np.exp(-6.4 * (r**-12 - r**-6))).sum(axis=0) / (r**2).sum(axis=0)
+
+    wide, narrow = edges[::20], edges[::5]
+    values = np.where(means(wide) > 1e-6, means(wide), 0.0)
+    table = Distribution.through(0.5 * (wide[1:] + wide[:-1]), values, 3, "g")
+    np.testing.assert_allclose(table.on(wide), values, atol=1e-9)
+    np.testing.assert_allclose(table.on(narrow), means(narrow), atol=0.01)  # of a peak of 5
