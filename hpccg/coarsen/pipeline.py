@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hpccg.coarsen.constraints import RigidTerms
-from hpccg.coarsen.rehearsal import rehearse, require_distinct
+from hpccg.coarsen.rehearsal import limit_exclusions, rehearse, require_distinct
 from hpccg.coarsen.report import Report, write_report
 from hpccg.coarsen.several import Prediction, require_alike, require_joint
 from hpccg.coarsen.verdict import Judge
@@ -81,7 +81,7 @@ class Pipeline:
         require_distinct([state.name for state in states], "state")
         if len(states) > 1:
             require_alike(states, self._fitters[0])
-        warnings = []
+        warnings = limit_exclusions(states)
         for state in states:
             warnings += rehearse(state, self._fitters_of(state), self._check, self._folder)
             state.keeps_charges = states[0].keeps_charges
@@ -141,7 +141,7 @@ class Pipeline:
         held_out = 0.0 if state.is_predicted else check.held_out
         if held_out is None:
             held_out = HELD_OUT if any(fitter.tunes_by_runs for fitter in fitters) else 0.0
-        state.sample(held_out if check.steps else 0.0, check.held_out is not None, self._seed)
+        state.sample(held_out if check.steps else 0.0, check.held_out is not None, self._seed, check.budget)
         return rigid.widen()
 
     def _range_of_forces(self, sites: System) -> float:

@@ -1,6 +1,7 @@
 """Before the fine run: show the mapping, and raise what would otherwise be raised after it."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from hpccg.coarsen.constraints import biased_forces
@@ -10,6 +11,7 @@ from hpccg.fit.fitter import Fitter
 from hpccg.fit.runner import Check
 from hpccg.interop.lammps.export import lammps_export
 from hpccg.io.files import require_writable
+from hpccg.mapping.spans import longest_safe_exclusion
 from hpccg.model.folder import model_texts
 from hpccg.model.known import RingTerm
 from hpccg.model.model import Model
@@ -44,6 +46,27 @@ def rehearse(state: State, fitters: Sequence[Fitter], check: Check, folder: Path
     lammps_export(model, model.sites, 1)
     sites.comm.on_root(lambda: require_writable(folder / "model"))
     return warnings + _loose_sites(state, sites)
+
+
+def limit_exclusions(states: Sequence[State]) -> list[str]:
+    """Keep the pair force across terms that are too long for the smallest box. Returns any warning. Collective."""
+    if states[0].is_from_release_1:
+        return []
+
+    def safe_in(state: State) -> int:
+        return longest_safe_exclusion(state.mapping.outline(state.first_frame()))
+
+    bonds = min(state.source.remember("longest exclusion", partial(safe_in, state)) for state in states)
+    if bonds == 3:
+        return []
+    for state in states:
+        state.mapping.outline(state.first_frame())  # a restart has not planned the mapping yet
+        state.mapping.limit_exclusions(bonds)
+    return [
+        f"the {'angles' if bonds == 1 else 'dihedrals'} of the sites often span more than half the box, so a chain can "
+        "meet its own image. The pair force is therefore kept between their ends. LAMMPS needs a larger box for such "
+        "terms. For a model that is free of the size of the box, enlarge the fine system with `system.replicate`."
+    ]
 
 
 def _loose_sites(state: State, sites: System) -> list[str]:

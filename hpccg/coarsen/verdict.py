@@ -8,9 +8,9 @@ from functools import partial
 import msgspec
 
 from hpccg.fit.fitter import Fitter
-from hpccg.fit.runner import USUAL_BUDGET, Check, Trial
+from hpccg.fit.runner import Check, Trial
 from hpccg.parallel.messages import log
-from hpccg.states.state import State
+from hpccg.states.state import USUAL_BUDGET, State
 from hpccg.states.steadiness import Steadiness, steadiness_of
 from hpccg.stream import remember_together
 from hpccg.targets.finding import Finding, Run

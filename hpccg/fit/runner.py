@@ -31,7 +31,6 @@ JOBS = (
 DISCARDED = 0.2  # of a run, while the sites forget the fine system
 STEPS_PER_SAMPLE = 20
 MOST_FRAMES = 8000
-USUAL_BUDGET = 16
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,8 @@ class Check:
         held_out: the last share of the fine run, which no fit sees and the model is judged by. By default 0.45 if the
             forces are refined or the dynamics is "auto", and else 0.
         budget: how many times longer the runs may become, by doubling, to decide the verdict. By default 16, but a fine
-            run of stated length is extended only if this is given.
+            run of stated length is extended only if this is given. If the program chose the length, the fitted stretch
+            may grow as much, where its noise would keep the model from its targets.
     """
 
     steps: int = 20_000

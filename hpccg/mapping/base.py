@@ -72,6 +72,9 @@ class Mapping:
     def keep_whole(self, rigid: Callable[[], NDArray]) -> None:
         """Offer it the pairs of ids that constraints hold, in case it chooses its own sites. Call it before a frame."""
 
+    def limit_exclusions(self, bonds: int) -> None:
+        """Keep the pair force between sites with more `bonds` between them, if it is the one that chooses that."""
+
     def keep_release_1(self) -> None:
         """Make and number the sites as release 1 did, for a job that began there. Call it before a frame."""
         self._is_release_1 = True

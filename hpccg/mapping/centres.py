@@ -102,6 +102,10 @@ class CentreMapping(Mapping):
         sites.particles["position"], sites.particles["image"] = sites.wrapped()
         return sites
 
+    def limit_exclusions(self, bonds: int) -> None:
+        weights = [*self._sites.special["lj"][:bonds], *[1.0] * (3 - bonds)]
+        self._sites.set_special(lj=weights, coulomb=weights)
+
     def site_ids(self, frame: System) -> NDArray | None:
         return None if self._members.is_shared else self.sites_of(frame)[:, 0]
 

@@ -43,6 +43,9 @@ class SmearedMapping(Mapping):
     def keep_whole(self, rigid: abc.Callable[[], NDArray]) -> None:
         self.unsmeared.keep_whole(rigid)
 
+    def limit_exclusions(self, bonds: int) -> None:
+        self.unsmeared.limit_exclusions(bonds)
+
     def keep_release_1(self) -> None:
         self.unsmeared.keep_release_1()
 

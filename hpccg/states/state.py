@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from collections.abc import Mapping as Table
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -28,6 +28,7 @@ from hpccg.system.rings import beads_of
 from hpccg.system.system import System
 from hpccg.targets.distributions import governed_families
 from hpccg.targets.motion import MotionPlan, MotionSampler
+from hpccg.targets.precision import noisy_targets
 from hpccg.targets.stretch import Scope, Stretch, stride_for
 from hpccg.targets.target import Target
 from hpccg.trajectory import Trajectory
@@ -36,6 +37,7 @@ T = TypeVar("T")
 
 EXTENDED = "extended"  # the name under which a run remembers the length that it had before it was extended
 START = "start"  # the checkpoint that keeps the model's first frame while the fine run is extended
+USUAL_BUDGET = 16  # how many times longer a planned run may become
 FEWEST_FRAMES = 20  # for a share of them to be held out unasked
 MOST_FRAMES = 10_000  # of a planned run
 LOOK_AHEAD = 200  # frames of a file, in which a column that some frames lack is looked for
@@ -105,6 +107,7 @@ class State:
         self.is_source = True
         self.agreed: dict[str, Any] | None = None
         self._fitting: list[_Fitting] = []
+        self._added_steps = 0  # to the fitted stretch, beyond the plan
         introduce(mapping, source)
 
     @property
@@ -227,7 +230,7 @@ class State:
         if share < 1:
             length = source.remember(f"step at {share}", lambda: round(share * length))
         self._last_length = length
-        source.run(until_step=self._first_step + length)
+        source.run(until_step=self._first_step + self._added_steps + length)
 
     def _frame_at(self, source: Trajectory, share: float) -> int:
         frames = source.chosen_frames()
@@ -238,8 +241,32 @@ class State:
             return self.every == 1 and len(self.source.chosen_frames()) < FEWEST_FRAMES
         return 0 < (self.steps or 0) // (self._asked_every or self.every) < FEWEST_FRAMES
 
-    def sample(self, held_out: float, is_asked: bool, seed: int) -> None:
-        """Run or read it once. A share that was not asked for is held out only if there are enough samples."""
+    def _sharpen(self, budget: float) -> None:
+        """Double the fitted stretch of a planned run until a fit to it can meet the targets, within the budget."""
+        source = self.source
+        assert isinstance(source, Simulation)
+        first_length = self._last_length
+        for doubling in range(1, math.floor(math.log2(budget)) + 1):
+            # A run that was checkpointed past this point, with no such look, had none.
+            is_due = source.step == source.planned_step
+            noisy = source.remember(f"noisy before doubling {doubling}", partial(self._noisy_targets, is_due))
+            if not noisy:
+                break
+            log.info("too noisy to fit: %s. So the fitted stretch is doubled.", ", ".join(noisy))
+            self._added_steps = (2**doubling - 1) * first_length
+            source.label = f"extending the fitted stretch {2**doubling} times"
+            source.run(until_step=self._first_step + first_length + self._added_steps)
+        if self._added_steps:
+            source.label = "sampling the held-out stretch"
+
+    def _noisy_targets(self, is_due: bool) -> list[str]:
+        return noisy_targets(self._targets, self.fitted) if is_due else []
+
+    def sample(self, held_out: float, is_asked: bool, seed: int, budget: float | None = 1) -> None:
+        """Run or read it once. A share that was not asked for is held out only if there are enough samples.
+
+        `budget` is that of the check. It bounds how much longer the fitted stretch of a planned run may become.
+        """
         source = self.source
         if not self.is_sampled:
             self.fitted = self.judged = self.stretch(None)
@@ -262,6 +289,8 @@ class State:
                 self._run_to(each.share * (1 - self.held_out))
                 source.unobserve(each.observer)
         self._run_to(1 - self.held_out)
+        if self.run_plan and self.held_out and not self.is_from_release_1:
+            self._sharpen(source.remember("budget of the fit", lambda: budget or USUAL_BUDGET))
         for each in self._fitting:
             source.unobserve(each.observer)
         self.fitted.end(source)
@@ -336,7 +365,8 @@ class State:
             self.judged = self._watched()
             self.judged.cost = self.fitted.cost
         source.label = f"extending the fine run {factor} times"
-        source.run(until_step=self._first_step + self._fitted_steps + factor * (steps - self._fitted_steps or steps))
+        fitted_until = self._first_step + self._added_steps + self._fitted_steps
+        source.run(until_step=fitted_until + factor * (steps - self._fitted_steps or steps))
 
     @property
     def sampled_steps(self) -> int | None:
@@ -349,7 +379,9 @@ class State:
         if self.judged is self.fitted:
             return 0.0
         total = self.sampled_steps
-        return self.held_out if total in (None, self.steps) else 1 - self._fitted_steps / (total or 1)
+        if total is None or total == self.steps:
+            return self.held_out
+        return 1 - (self._fitted_steps + self._added_steps) / total
 
     def point(self) -> StatePoint:
         densities = (self.sites.type_counts() / self.sites.box.volume).tolist()

@@ -57,7 +57,7 @@ class RadialDistributions(Target):
     """g(r) of each pair of site types, without the pairs that share a bonded term or feel no pair force."""
 
     name, title, tolerance = "rdf", "RDF", 0.03
-    needs_every_frame = True
+    needs_every_frame = guides_the_fit = True
 
     def plan(self, sites: System, scope: Scope) -> dict[str, Any]:
         governed = [bool(sites.count_terms(family)) for family in ("bonds", "angles", "dihedrals")]
@@ -175,6 +175,7 @@ class _BondedDistributions(Target):
 
     tolerance = 0.05  # of the fine system's highest density
     least_drift = 4.0  # the slow turning of a few stiff chains may look like a smaller one
+    guides_the_fit = True
     span, bins = 360.0, 180
 
     def plan(self, sites: System, scope: Scope) -> dict[str, Any] | None:

@@ -78,6 +78,7 @@ class Target:
     x: NDArray | None = None
     x_name, x_unit = "x", ""
     is_optional = False
+    guides_the_fit = False  # whether the fitters of the structure aim at it, and so take over its noise
     watches_sites = True  # or else the particles that they were mapped from
     least_drift: float | None = 1.0  # the change during the fine run, in tolerances, that is a drift. None for none.
     needs_every_frame = False  # or else a few thousand frames of a long run are enough
