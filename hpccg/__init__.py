@@ -12,6 +12,7 @@ from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover
 from hpccg.errors import HpccgError, InputError, SimulationError, Stopped
 from hpccg.field_theory.result import FieldResult
 from hpccg.field_theory.theory import FieldTheory
+from hpccg.fit.charges import SiteCharges
 from hpccg.fit.entropy.fitter import RelativeEntropy
 from hpccg.fit.fitter import Fitter
 from hpccg.fit.friction.fluctuations import MeasuredFriction, PairFluctuations
@@ -160,6 +161,7 @@ __all__ = [
     "RelativeEntropy",
     "Shear",
     "Simulation",
+    "SiteCharges",
     "SimulationError",
     "SmearedMapping",
     "State",

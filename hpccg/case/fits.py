@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from hpccg.fit.charges import SiteCharges
 from hpccg.fit.entropy.fitter import RelativeEntropy
 from hpccg.fit.fitter import Fitter
 from hpccg.fit.given import GivenModel
@@ -85,3 +86,9 @@ def read_refinement(
     for key in refine.keys() & {"targets", "terms"}:
         raise inner.error(f"{inner.name(key)} goes in `coarsen.forces`. Move it there.", key)
     return inner.build(REFINEMENTS[inner.choice("method", REFINEMENTS, usual)], "method")
+
+
+def read_charges(table: Section) -> SiteCharges | bool:
+    """From the key `charges` of the [coarsen] table."""
+    charges = table.get("charges", bool | dict[str, Any], True)
+    return charges if isinstance(charges, bool) else table.section("charges").build(SiteCharges)

@@ -12,6 +12,7 @@ from hpccg.coarsen.several import Prediction, require_alike, require_joint
 from hpccg.coarsen.verdict import Judge
 from hpccg.dynamics.thermostats import Thermostat
 from hpccg.errors import InputError
+from hpccg.fit.charges import SiteCharges
 from hpccg.fit.entropy.fitter import RelativeEntropy
 from hpccg.fit.fitter import Fitter
 from hpccg.fit.friction.fitter import FrictionFitter
@@ -34,6 +35,7 @@ from hpccg.simulation import Simulation
 from hpccg.states.migration import migrate
 from hpccg.states.state import State
 from hpccg.states.steadiness import steadiness_of
+from hpccg.stream import remembered
 from hpccg.system.system import System
 from hpccg.targets.catalogue import USUAL
 from hpccg.targets.target import Target
@@ -70,8 +72,16 @@ class Pipeline:
     """Measure the states, apply the fitters in turn, run the model, and ask each target. Every method is collective."""
 
     def __init__(
-        self, fitters: Sequence[Fitter], targets: Sequence[Target], check: Check, seed: int, folder: Path
+        self,
+        fitters: Sequence[Fitter],
+        targets: Sequence[Target],
+        check: Check,
+        seed: int,
+        folder: Path,
+        charges: SiteCharges | None = None,
     ) -> None:
+        """`charges` acts before the `fitters`, unless the first of those has a Coulomb force of its own."""
+        self._charges, self._has_charged_sites = charges, False
         self._fitters, self._check, self._seed, self._folder = fitters, check, seed, folder
         self._targets = [*(kind() for kind in USUAL), *targets]
         require_distinct([target.name for target in self._targets], "target")
@@ -84,8 +94,19 @@ class Pipeline:
         warnings = limit_exclusions(states)
         for state in states:
             warnings += rehearse(state, self._fitters_of(state), self._check, self._folder)
-            state.keeps_charges = states[0].keeps_charges
+        self._has_charged_sites = not states[0].keeps_charges and self._are_charged(states)
+        for state in states:
+            state.keeps_charges = states[0].keeps_charges or self._has_charged_sites
         return warnings
+
+    def _are_charged(self, states: Sequence[State]) -> bool:
+        """Whether the model is to get the Coulomb force. A job that began with no such force ends with none."""
+        charges, first = self._charges, states[0]
+        if charges is None or isinstance(self._fitters[0], GivenModel):
+            return False
+        applies = any(charges.applies_to(state, state.outline()) for state in states if not state.is_predicted)
+        is_begun = remembered(first.source, "range of the RDFs") is not None
+        return first.source.remember("keeps its charges", lambda: applies and not is_begun)
 
     def _fitters_of(self, state: State) -> Sequence[Fitter]:
         return [Prediction(self._fitters[0])] if state.is_predicted else self._fitters
@@ -112,7 +133,8 @@ class Pipeline:
                 beyond = model.at(state.temperature).beyond_its_states(state.sites)
                 warnings += [f"in the state {state.name}, {each}" for each in beyond]
             outcomes.append(judge.outcome(state, runner.measured_trial(model, state) if self._check.steps else None))
-        report = Report(model, self._fitters, self._targets, outcomes, runner, warnings)
+        fitters = [*filter(None, [self._charges]), *self._fitters]
+        report = Report(model, fitters, self._targets, outcomes, runner, warnings)
         self._say(report.warnings(), said)
         assert model.sites and model.dt
         written = write_report(self._folder, report, model.sites.comm)
@@ -131,6 +153,10 @@ class Pipeline:
         reach = self._check.cutoff or min(RDF_REACH * longest, float(f"{MOST_REACH * sites.box.half_width:.6g}"))
         state.scope.reach = state.source.remember("range of the RDFs", lambda: reach)
         state.plan_targets(self._targets, sites)
+        if self._charges and self._has_charged_sites and not state.is_predicted:
+            self._charges.watch_within(state, sites, longest)
+            if self._charges.term and isinstance(self._fitters[0], ForceMatching):
+                self._fitters[0].subtract_too(self._charges.term.forces())
         for fitter in self._fitters_of(state):
             fitter.watch(state)
 
@@ -154,6 +180,8 @@ class Pipeline:
         model.units, model.temperature = first.sites.units.name, (min(temperatures) + max(temperatures)) / 2
         model.mapping, model.states = first.mapping.settings(), [state.point() for state in states]
         model.site_names = names_by_type(first.mapping, first.first_frame())
+        if self._charges:
+            model = self._charges.fit(model, states, runner)
         for fitter in self._fitters:
             better = fitter.fit(model, states, runner)
             if saved is None or better is not model:
@@ -226,6 +254,7 @@ def pipeline_for(
     folder: Path,
     fitters: Sequence[Fitter] = (),
     targets: Sequence[Target] = (),
+    charges: SiteCharges | bool = True,
 ) -> Pipeline:
     """With the arguments of `coarse_grain`. It tells each state whether it is to be sampled."""
     for state in states:
@@ -234,7 +263,8 @@ def pipeline_for(
     *structural, friction = usual_fitters(forces, refine, dynamics, check)
     if sum(not state.is_predicted for state in states) > 1:
         require_joint([*structural, *fitters], dynamics)
-    return Pipeline([*structural, *fitters, friction], targets, check, seed, folder)
+    kept = SiteCharges() if charges is True else charges or None
+    return Pipeline([*structural, *fitters, friction], targets, check, seed, folder, kept)
 
 
 def coarse_grain(
@@ -254,6 +284,7 @@ def coarse_grain(
     fitters: Sequence[Fitter] = (),
     targets: Sequence[Target] = (),
     states: Sequence[State] = (),
+    charges: SiteCharges | bool = True,
 ) -> CoarseGrained:
     """Fit a model of the sites, run it, and write `model/`, `report.html` and `report.json` into `out`. Collective.
 
@@ -276,6 +307,7 @@ def coarse_grain(
         fitters: further fitters, which act on the forces before the friction is fitted.
         targets: further targets, which count towards the verdict.
         states: further states, which the same model is fitted to or only judged on. The source is the first.
+        charges: whether sites with a net charge keep their Coulomb force, or how.
     """
     folder, checkpoint, dynamics, check = Path(out), source.checkpoint, dynamics or Dynamics(), check or Check()
     if not overwrite and not (checkpoint and checkpoint.restart):
@@ -284,4 +316,5 @@ def coarse_grain(
     for other in states:
         other.is_source = False
     ordered = sorted([state, *states], key=lambda each: each.is_predicted)
-    return pipeline_for(ordered, forces, refine, dynamics, check, seed, folder, fitters, targets).run(ordered)
+    pipeline = pipeline_for(ordered, forces, refine, dynamics, check, seed, folder, fitters, targets, charges)
+    return pipeline.run(ordered)

@@ -49,16 +49,23 @@ def rehearse(state: State, fitters: Sequence[Fitter], check: Check, folder: Path
 
 
 def limit_exclusions(states: Sequence[State]) -> list[str]:
-    """Keep the pair force across terms that are too long for the smallest box. Returns any warning. Collective."""
+    """Keep the pair force across terms that are too long for the box. Returns any warning. Collective."""
     if states[0].is_from_release_1:
         return []
 
     def safe_in(state: State) -> int:
         return longest_safe_exclusion(state.mapping.outline(state.first_frame()))
 
-    bonds = min(state.source.remember("longest exclusion", partial(safe_in, state)) for state in states)
+    safe = {state.name: state.source.remember("longest exclusion", partial(safe_in, state)) for state in states}
+    bonds = min(safe.values())
     if bonds == 3:
         return []
+    if bonds < max(safe.values()):
+        smallest = min(safe, key=safe.__getitem__)
+        raise InputError(
+            f"the bonded terms of the sites span more than half the box of the state {smallest}, "
+            "but not of all the states, so one model cannot serve them. Enlarge that box with `system.replicate`."
+        )
     for state in states:
         state.mapping.outline(state.first_frame())  # a restart has not planned the mapping yet
         state.mapping.limit_exclusions(bonds)

@@ -129,7 +129,11 @@ class ForceMatching(ForceFit):
         return self._asked
 
     def known_forces(self) -> Sequence[Force]:
-        return self.subtract
+        return self._known.forces
+
+    def subtract_too(self, forces: Sequence[Force]) -> None:
+        """Forces that the model has from elsewhere, and that are to be taken off before the fit as well."""
+        self._known = KnownForces([*self.subtract, *forces])
 
     def choose_grid(self, frame: System) -> float:
         super().choose_grid(frame)
@@ -215,14 +219,14 @@ class ForceMatching(ForceFit):
 
     def _with_known_forces(self, frame: System) -> System:
         """A frame whose forces are what is left to fit, with the forces of the other terms' unknowns as a column."""
-        if not (self.subtract or self.linear):
+        if not (self._known.forces or self.linear):
             return frame
         if beads_of(frame):
             return joined([self._with_known_forces(each) for each in slices_of(frame)], [LINEAR])
         frame.require_finite("position", "force")
         left = frame.copy(["force", "charge", "molecule", "half_bond", *frame.term_types])
         left.is_charge_reported = self.sums["frames"] > 0
-        if self.subtract:
+        if self._known.forces:
             left.particles["force"] -= self._known.forces_on(left)
         if self.linear:
             left.particles[LINEAR] = np.concatenate([term.columns(left) for term in self.linear], axis=2)
@@ -320,7 +324,7 @@ class ForceMatching(ForceFit):
             state.observe(self)
             return
         follower = copy.copy(self)
-        vars(follower).update(_sums={}, _followers=None, _known=KnownForces(self.subtract))
+        vars(follower).update(_sums={}, _followers=None, _known=KnownForces(self._known.forces))
         follower.linear = [term.unused() for term in self.linear]
         self._followers.append(follower)
         state.observe(follower)
