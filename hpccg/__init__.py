@@ -44,6 +44,7 @@ from hpccg.forces.pair import PairPotential
 from hpccg.forces.pme import PME
 from hpccg.forces.table import AngleTable, BondTable, DihedralTable, ImproperTable, PairTable, Table
 from hpccg.forces.three_body import ThreeBody
+from hpccg.forces.walls import Wall
 from hpccg.interop.votca.mapping import VotcaMapping
 from hpccg.io.checkpoint.checkpoint import Checkpoint
 from hpccg.io.formats.h5md_writer import TrajectoryWriter
@@ -181,6 +182,7 @@ __all__ = [
     "VoronoiMapping",
     "VotcaMapping",
     "WCA",
+    "Wall",
     "__version__",
     "build_chains",
     "build_clusters",

@@ -32,7 +32,7 @@ def rehearse(state: State, fitters: Sequence[Fitter], check: Check, folder: Path
     if check.cutoff:
         RDF(check.cutoff).require_room(sites)
     if check.steps:
-        sites.box.require_periodic()
+        sites.box.require_periodic("the run of the model")
     if check.steps and not state.mapping.follows_every:  # Voronoi sites get their masses as they move
         sites.require_masses()
     model = Model()

@@ -23,7 +23,6 @@ from hpccg.states.constraints import introduce, parted_constraints
 from hpccg.states.planning import RunPlan, plan_run
 from hpccg.states.sampling import interval_for
 from hpccg.stream import first_format, remembered
-from hpccg.system.box import Box
 from hpccg.system.rings import beads_of
 from hpccg.system.system import System
 from hpccg.targets.distributions import governed_families
@@ -335,9 +334,7 @@ class State:
         )
         sites = sites.copy()
         sites.particles["position"] *= factors
-        sites.box = Box(
-            box.lengths * factors, box.origin * factors, box.tilt * factors[[0, 0, 1]], box.periodic, box.dimensions
-        )
+        sites.box = box.scaled(factors)
         log.info("the volume varied, so the model takes its mean, %.6g", sites.box.volume)
         return sites
 

@@ -43,16 +43,16 @@ def forces_on(system, forces):
     return run.system.gather("force")["force"]
 
 
-def test_a_molten_salt_gets_its_own_forces_back_only_with_its_charges(comm, shared):
-    kept = coarsened(comm, shared / "kept")
+def test_a_molten_salt_gets_its_own_forces_back_only_with_its_charges(comm, folder):
+    kept = coarsened(comm, folder / "kept")
     assert kept.report["dielectric"] == 2.0
     true = forces_on(kept.sites, salt_forces())
 
     def error(model):
         return np.sqrt(((forces_on(kept.sites, model.forces()) - true) ** 2).mean())
 
-    with_charges = error(hpccg.Model.load(shared / "kept" / "model", comm=comm))
-    assert with_charges < 0.2 * error(coarsened(comm, shared / "bare", charges=False).model)
+    with_charges = error(hpccg.Model.load(folder / "kept" / "model", comm=comm))
+    assert with_charges < 0.2 * error(coarsened(comm, folder / "bare", charges=False).model)
 
 
 @pytest.mark.serial
@@ -79,10 +79,7 @@ def test_opposite_charges_do_not_attract_within_a_wall(comm):
 
 def test_free_dipoles_have_the_susceptibility_of_langevin_and_debye(comm):
     rng, count, arm = np.random.default_rng(1), 40, 0.5
-    charge, molecule = (
-        np.append(np.tile([1.0, -1.0], count), [1.0, -1.0]),
-        np.append(np.arange(2 * count) // 2, [98, 99]),
-    )
+    charge, molecule = np.tile([1.0, -1.0], count + 1), np.append(np.arange(2 * count) // 2, [98, 99])
 
     def frame():
         axes = rng.normal(size=(count, 3))

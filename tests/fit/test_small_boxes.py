@@ -36,7 +36,7 @@ def test_pairs_are_excluded_only_where_the_nearest_image_is_the_bonded_one(comm,
     assert longest_safe_exclusion(sites) == bonds
 
 
-def test_a_model_of_them_keeps_the_pair_force_across_its_angles_and_says_so(comm, shared):
+def test_a_model_of_them_keeps_the_pair_force_across_its_angles_and_says_so(comm, folder):
     system = zigzags(comm, 9.0)
     system.draw_velocities(0.1, 1)
     forces = [
@@ -45,6 +45,6 @@ def test_a_model_of_them_keeps_the_pair_force_across_its_angles_and_says_so(comm
     ]
     run = hpccg.Simulation(system, forces, dt=0.005, thermostat=hpccg.Langevin(0.1, 1.0))
     mapping, fit = hpccg.GroupMapping(1, angles=True), hpccg.ForceMatching(2.0, 0.5)
-    result = hpccg.coarse_grain(run, mapping, fit, steps=200, every=5, check=hpccg.Check(steps=0), out=shared)
+    result = hpccg.coarse_grain(run, mapping, fit, steps=200, every=5, check=hpccg.Check(steps=0), out=folder)
     assert result.sites.special["lj"] == [0.0, 1.0, 1.0]
     assert any("span more than half the box" in warning for warning in result.report["warnings"])

@@ -98,7 +98,7 @@ class VoronoiMapping(Mapping):
 
     def _plan(self, system: System) -> None:
         box, self._chosen = system.box, self._chosen_types(system)
-        box.require_periodic()
+        box.require_periodic("the Voronoi mapping")
         system.require_masses()
         particles = int(system.type_counts()[self._chosen].sum())
         if self._count * FEWEST_PARTICLES > particles:
