@@ -10,6 +10,7 @@ from hpccg.forces.base import Force
 from hpccg.io.files import file_checksum
 from hpccg.io.formats.reading import read
 from hpccg.io.section import Section
+from hpccg.io.tables.ties_file import read_massless_sites
 from hpccg.model.model import Model
 from hpccg.parallel.comm import Comm
 from hpccg.parallel.messages import log
@@ -38,6 +39,7 @@ SYSTEM_KEYS = (
     "padding",
     "replicate",
     "masses",
+    "massless",
     "temperature",
     "special",
     "push_off",
@@ -85,6 +87,15 @@ class SystemPlan:
         with table.blamed():
             not_negative("temperature", self.temperature or 0.0)
             positive("push_off", float(self._push_off or 1.0))
+        self._molecule_files = list(self.files)
+        self._ties: list[tuple[Section, str, Callable[[Path, System], None]]] = []
+        if "massless" in table.values:
+            self.add_ties(table, "massless", read_massless_sites)
+
+    def add_ties(self, table: Section, key: str, read_into: Callable[[Path, System], None]) -> None:
+        """Have the file that this key names read into the system, before that is replicated."""
+        self._ties.append((table, key, read_into))
+        self.files.append(table.file(key))
 
     def _plan_boundary(self) -> None:
         table = self._table
@@ -125,7 +136,7 @@ class SystemPlan:
         if not self._builder:
             raise table.error('the case has no system. Add [system] with `file = "..."` or `build = { kind = ... }`.')
         with table.section("build").blamed():
-            molecules = [read(file, units=self._units, comm=self._comm) for file in self.files]
+            molecules = [read(file, units=self._units, comm=self._comm) for file in self._molecule_files]
             system = self._builder(
                 **self._arguments, **({"molecules": molecules} if molecules else {}), comm=self._comm
             )
@@ -159,6 +170,9 @@ class SystemPlan:
                 system.set_special(**self.special)
             if self._model:
                 system = self._model.adopt(system, self._seed)
+            for table, key, read_into in self._ties:
+                with table.blamed(key):
+                    read_into(table.file(key), system)
             if self._boundary is not None and self._padding is None:
                 set_boundary(system, self._boundary)
             if self._copies and self._copies != [1, 1, 1]:

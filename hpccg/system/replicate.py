@@ -47,7 +47,7 @@ def replicate(system: System, counts: Sequence[int]) -> System:
         )
     places = Directory(comm, columns["id"], {"at": unwrapped})
     reaches = {}  # for each member of each term, how many copies away its nearest image is
-    for kind in system.term_types:
+    for kind in (*system.term_types, *system.ties):
         ids = columns[kind][:, :, 1:]
         there = places.look_up(ids.ravel())[0]["at"].reshape(*ids.shape, 3)
         reaches[kind] = box.crossings(unwrapped[:, None, None] - there)
