@@ -18,6 +18,7 @@ from hpccg.fit.given import GivenModel
 from hpccg.fit.runner import Check
 from hpccg.io.formats.sequence import files_named
 from hpccg.io.section import Section, read_case
+from hpccg.io.tables.ties_file import read_distances
 from hpccg.mapping.base import IdentityMapping, Mapping
 from hpccg.mapping.smeared import SmearedMapping
 from hpccg.model.folder import CASE_VERSION, load_model
@@ -208,9 +209,9 @@ class Case:
             self.seed = whole("seed", top.get("seed", int, 1), 0)
             positive("skin", 1.0 if self.skin is None else self.skin)
         self.system = SystemPlan(top.section("system"), self.units, self.seed, comm, self.model)
-        self.inputs += self.system.files
         self.forces = [read_force(table, self.units, comm, self.inputs) for table in top.sections("force")]
-        self.constraints = top.section("constraints").build(Constraints) if "constraints" in top.values else None
+        self.constraints = self._constraints(top.section("constraints")) if "constraints" in top.values else None
+        self.inputs += self.system.files
         if self.model:
             self.model = self.model.at(self.system.temperature) if self.system.temperature else self.model
             self.forces, self.constraints = self.model.forces(), self.model.constraints()
@@ -223,6 +224,13 @@ class Case:
             self.coarsening = Coarsening(top.section("coarsen"), self.units, comm, self.inputs, parent)
         if self.coarsening and self.coarsening.trajectory:
             self.inputs += self.coarsening.trajectory
+
+    def _constraints(self, table: Section) -> Constraints:
+        arguments, has_distances = table.arguments(Constraints, "distances"), "distances" in table.values
+        if has_distances:
+            self.system.add_ties(table, "distances", read_distances)
+        with table.blamed():
+            return Constraints(**arguments, distances=has_distances)
 
     def _model(self) -> Model:
         top = self.top

@@ -1,22 +1,26 @@
 """RATTLE: Andersen, J. Comput. Phys. 52, 24 (1983), with all of a cluster's constraints solved together.
 
 The rank that owns a cluster's lowest id solves it, on ghosts where need be, and sends the corrections back.
+Larger networks of constraints are solved by all ranks together.
 """
 
 import math
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 from hpccg.compiled.cache import inline, kernel
-from hpccg.dynamics.constraints import Templates
-from hpccg.errors import InputError
+from hpccg.dynamics.constraints import IMPLIED_TOLERANCE, MOST_ATOMS, Templates
+from hpccg.dynamics.networks.network import Network, Solution
+from hpccg.errors import InputError, SimulationError
 from hpccg.neighbours.lists import Lists
+from hpccg.neighbours.terms import TermList
 from hpccg.parallel.tables import smallest
 
 POSITIONS, VELOCITIES, FORCES = range(3)
 TOLERANCE = 1e-11  # of a length, as a fraction of it
-IMPLIED_TOLERANCE = 0.01  # for a constraint that the others imply, whose numbers seldom fit them exactly
+ROUGH_TOLERANCE = 1e-5  # of a network's solution that another will improve, or that is only a trial
 SHARES = 720_720  # any cluster size divides it, so that sums of shares are exact on any ranks
 MOST_ITERATIONS = 200
 DEPENDENT = 1e-7  # a pivot this small marks such a constraint
@@ -125,6 +129,7 @@ class Rattle:
     def __init__(self, lists: Lists, templates: Templates) -> None:
         self._lists, self._templates = lists, templates
         self._halo: object = None
+        self._network: Network | None = None
         depth = templates.ends.shape[1]
         self._scratch = np.zeros((depth, 2), np.uint32), np.zeros((depth, depth)), np.zeros(depth)
 
@@ -134,16 +139,60 @@ class Rattle:
         self._lists.domain.halo.forward(whole)
         return whole
 
+    def _follow_lists(self) -> None:
+        lists, templates = self._lists, self._templates
+        self._halo, self._clusters = lists.domain.halo, lists.terms["clusters"]
+        self._lightness = self._with_ghosts(1 / lists.system.inertia())
+        if templates.first_link < len(templates.counts):
+            members, kinds, holders = self._clusters
+            kinds = kinds[: len(members)]
+            is_link = kinds >= templates.first_link
+            self._clusters = TermList(members[~is_link], kinds[~is_link], holders[~is_link])
+            ends = np.ascontiguousarray(members[is_link, :2])
+            self._network = Network(lists, ends, templates.lengths[kinds[is_link], 0], self._lightness)
+        is_compact = lists.longest_span + 2 * templates.lengths.max(initial=0.0) < lists.listed_box.half_width
+        self._turns = None if is_compact else self._turns_to_join()
+
+    def _turns_to_join(self) -> NDArray:
+        """By row, the cells to move by so that each cluster is whole.
+
+        The lists have the images that are nearest to a cluster's holder, which cuts one that is over half a box long.
+        """
+        lists, (members, kinds, holders) = self._lists, self._clusters
+        ends = self._templates.ends[kinds[: len(members)]]
+        pairs = members[np.arange(len(members))[:, None, None], ends].reshape(-1, 2)
+        start, end = np.concatenate([pairs, pairs[:, ::-1]]).T
+        box = lists.system.box
+        steps = np.rint((lists.position[start] - lists.position[end]) @ box.inverse) * box.wraps
+        turns, is_joined = np.zeros_like(lists.position), np.zeros(len(lists.position), bool)
+        is_joined[holders] = True
+        while (is_next := is_joined[start] & ~is_joined[end]).any():
+            turns[end[is_next]] = turns[start[is_next]] + steps[is_next]
+            is_joined[end[is_next]] = True
+        return turns
+
+    def _positions(self) -> NDArray:
+        position = self._lists.position
+        return position if self._turns is None else position + self._turns @ self._lists.system.box.cell
+
+    def _velocities(self, velocity: NDArray) -> NDArray:
+        whole = self._lists.with_ghost_velocities(velocity)
+        if self._turns is not None:
+            whole[:, 0] += self._turns[:, 1] * self._lists.system.box.slide
+        return whole
+
     def note_directions(self) -> None:
         """Take the directions of the next correction from the positions, whose ghosts must be up to date."""
-        lists, (ends, _, counts) = self._lists, self._templates
-        self._clusters = lists.terms["clusters"]
+        lists, templates = self._lists, self._templates
         if self._halo is not lists.domain.halo:
-            self._lightness = self._with_ghosts(1 / lists.system.particles["mass"])
-        self._halo, self._vectors = lists.domain.halo, np.empty((len(self._clusters.members), ends.shape[1], 3))
-        _bond_vectors(lists.position, *self._clusters[:2], ends, counts, self._vectors)
+            self._follow_lists()
+        self._vectors = np.empty((len(self._clusters.members), templates.ends.shape[1], 3))
+        _bond_vectors(self._positions(), *self._clusters[:2], templates.ends, templates.counts, self._vectors)
+        if self._network:
+            self._network.note_directions(lists.position)
 
     def _changes(self, task: int, values: NDArray, iterations: int = 1, velocity: NDArray | None = None) -> NDArray:
+        """For the clusters."""
         changes, self._ranks, self._virial = (
             np.zeros_like(values),
             np.zeros(len(self._vectors), np.int64),
@@ -152,7 +201,7 @@ class Rattle:
         self._failed = _solve(
             task,
             *self._clusters[:2],
-            *self._templates,
+            *self._templates[:3],
             self._vectors,
             self._lightness,
             values,
@@ -171,38 +220,74 @@ class Rattle:
     def _culprits(self) -> NDArray:
         return self._lists.system.particles["id"][self._clusters.holders[self._failed :][: self._failed >= 0]]
 
+    def _cancel(self, network: Network, excess: NDArray) -> Solution:
+        solution = network.cancel(excess, TOLERANCE)
+        if solution.culprit is not None:
+            raise SimulationError(
+                f"step {self._lists.system.step}: the network of constraints around particle {solution.culprit} does "
+                "not converge. Remove overlaps, reduce dt, or hold fewer angles."
+            )
+        return solution
+
     def hold_positions(self, dt: float) -> int | None:
-        """After a drift. Returns the id of a cluster on this rank that could not be held."""
+        """After a drift. Returns the id of a particle whose constraints could not be held, if this rank knows one."""
         particles = self._lists.system.particles
         self._lists.domain.halo.send_positions()
-        changes = self._changes(POSITIONS, self._lists.position, MOST_ITERATIONS)
+        changes = self._changes(POSITIONS, self._positions(), MOST_ITERATIONS)
+        culprit = None
+        if self._network:
+            _, more, culprit = self._network.hold(self._lists.position, TOLERANCE)
+            changes += more
         particles["position"][:] += changes
         particles["velocity"][:] += changes / dt
-        return int(self._culprits()[0]) if self._failed >= 0 else None
+        return int(self._culprits()[0]) if self._failed >= 0 else culprit
 
     def hold_velocities(self) -> None:
         velocity = self._lists.system.particles["velocity"]
         self.note_directions()
-        velocity += self._changes(VELOCITIES, self._lists.with_ghost_velocities(velocity))
+        whole = self._velocities(velocity)
+        velocity += self._changes(VELOCITIES, whole)
+        if network := self._network:
+            velocity += self._cancel(network, _dots(network.differences(whole), network.vectors)).changes
 
     def settle(self) -> None:
         """Move a starting state onto the constraints, by Newton's method, and build the lists anew."""
         lists, comm = self._lists, self._lists.system.comm
+        self.note_directions()
+        if self._network:
+            self._require_independent(self._network)
         for _ in range(50):
             self.note_directions()
-            lists.system.particles["position"][:] += np.nan_to_num(self._changes(POSITIONS, lists.position)).clip(
-                -lists.skin, lists.skin
-            )
+            changes, unmet = self._changes(POSITIONS, self._positions()), 0
+            if network := self._network:
+                stretch = network.stretch(network.vectors)
+                unmet = network.count_unmet(stretch, TOLERANCE)
+                changes += network.cancel(stretch, ROUGH_TOLERANCE).changes
+            lists.system.particles["position"][:] += np.nan_to_num(changes).clip(-lists.skin, lists.skin)
             lists.domain.halo.send_positions()
-            if not comm.any(self._failed >= 0):
+            if not comm.any(self._failed >= 0 or unmet):
                 lists.rebuild()
                 self.hold_velocities()
                 return
+        culprit = smallest(comm, self._culprits())
+        if network and culprit is None:
+            culprit = network.worst(stretch)
         raise InputError(
-            f"the constraints around particle {smallest(comm, self._culprits())} cannot all be met. "
+            f"the constraints around particle {culprit} cannot all be met. "
             "Check that their lengths and angles fit together to 1%, and are near those of the start. "
             "A flat molecule cannot be made rigid by distances."
         )
+
+    def _require_independent(self, network: Network) -> None:
+        """Only then can the lengths be changed in any way at all, and does each take one degree of freedom."""
+        ids = self._lists.system.particles.with_ghosts("id")[network.members]
+        arbitrary = np.sin(ids[:, 0] * (ids[:, 1] % 1009 + math.e))
+        if (culprit := network.cancel(arbitrary, ROUGH_TOLERANCE).culprit) is not None:
+            raise InputError(
+                f"some of the constraints around particle {culprit} are implied by the others, or nearly so, as all "
+                f"the angles at one atom or in a flat ring are. That is allowed only among up to {MOST_ATOMS} atoms "
+                "that are tied to no others. Hold fewer angles."
+            )
 
     def removed_by_type(self) -> NDArray:
         """The degrees of freedom that are taken away, shared equally by each cluster's atoms, so that all keep some."""
@@ -213,7 +298,21 @@ class Rattle:
         real = (members != members[:, :1]) | (np.arange(members.shape[1]) == 0)  # short rows repeat their first atom
         shares = real * (self._ranks * SHARES // real.sum(axis=1))[:, None]
         kinds = system.particles.with_ghosts("type")[members]
-        return system.comm.sum(np.bincount(kinds.ravel(), shares.ravel(), len(system.types)).astype(np.int64)) / SHARES
+        removed = system.comm.sum(np.bincount(kinds.ravel(), shares.ravel(), len(system.types)).astype(np.int64))
+        return removed / SHARES + (self._removed_by_links(self._network.members) if self._network else 0.0)
+
+    def _removed_by_links(self, members: NDArray) -> NDArray:
+        """They are shared equally by all the networks' atoms of the types that constraints join to each other."""
+        system, count = self._lists.system, len(self._lists.system.types)
+        pairs = system.particles.with_ghosts("type")[members].astype(np.int64) @ (count, 1)
+        links = system.comm.sum(np.bincount(pairs, minlength=count**2)).reshape(count, count)
+        ties = np.bincount(members.ravel(), minlength=len(self._lightness)).astype(float)
+        self._lists.domain.halo.reverse(ties)
+        is_tied = ties[: system.particles.count] > 0
+        atoms = system.comm.sum(np.bincount(system.particles["type"][is_tied], minlength=count))
+        groups = connected_components(links, directed=False)[1]
+        per_atom = np.bincount(groups, links.sum(axis=1)) / np.maximum(np.bincount(groups, atoms), 1)
+        return atoms * per_atom[groups]
 
     def require_whole_clusters(self, chosen: NDArray, what: str) -> None:
         """Refuse a choice of types that takes only part of a cluster."""
@@ -232,7 +331,16 @@ class Rattle:
         system = self._lists.system
         particles, scale = system.particles, system.units.energy_per_mv2
         self.note_directions()
-        acceleration = self._with_ghosts(particles["force"] / (scale * particles["mass"][:, None]))
-        velocity = self._lists.with_ghost_velocities(particles.get("velocity", 0.0 * particles["force"]))
+        acceleration = self._with_ghosts(particles["force"] / (scale * system.inertia()[:, None]))
+        velocity = self._velocities(particles.get("velocity", 0.0 * particles["force"]))
         self._changes(FORCES, acceleration, velocity=velocity)
+        if network := self._network:
+            speeds = network.differences(velocity)
+            excess = _dots(network.differences(acceleration), network.vectors) + _dots(speeds, speeds)
+            pulls = self._cancel(network, excess).pulls
+            self._virial += np.einsum("k,kd,ke->de", pulls, network.vectors, network.vectors)
         return scale * system.comm.sum(self._virial)
+
+
+def _dots(a: NDArray, b: NDArray) -> NDArray:
+    return np.einsum("kd,kd->k", a, b)

@@ -1,0 +1,1 @@
+"""Constraints that tie together more atoms than one rank can be asked to solve."""
