@@ -326,3 +326,5 @@ class _Topology:
         frame.term_types |= system.term_types
         frame.ties, frame.massless_types = system.ties, system.massless_types
         frame.massless |= system.massless
+        if system.box.closed_axes:  # XTC, TRR and DCD do not hold the boundary
+            frame.box = frame.box.with_periodic(np.logical_and(frame.box.periodic, system.box.periodic).tolist())

@@ -25,6 +25,7 @@ _STYLES = {
 }
 _OTHER_STYLES = "sphere ellipsoid dipole hybrid body template electron spin sph dpd peri line tri edpd mdpd tdpd smd"
 _KINDS = {"id": int, "molecule": int, "type": NAME, "charge": float}
+LEAST_MASS = 1e-100  # for a massless site, since LAMMPS refuses 0
 _FAMILIES = ("atom", "bond", "angle", "dihedral", "improper")
 _COEFFICIENT_FAMILIES = {
     "Pair": "atom",
@@ -310,7 +311,7 @@ def write_data(system: System, path: Path, with_units: bool = True) -> None:
         masses = system.type_masses()
         if comm.any(not np.allclose(masses[system.particles["type"]], system.particles["mass"], rtol=1e-9)):
             log.warning("%s: a data file has one mass for each type, so the mean was written", path)
-        by_number = dict(zip(numbers["atom"].tolist(), masses.tolist(), strict=True))
+        by_number = dict(zip(numbers["atom"].tolist(), np.where(masses > 0, masses, LEAST_MASS).tolist(), strict=True))
         head += ["", "Masses", "", *(f"{k} {by_number.get(k, 1.0)}" for k in range(1, max(by_number) + 1))]
     for title, section in system.coefficients.items():
         if _COEFFICIENT_FAMILIES[title.split()[0]] in families:
