@@ -20,6 +20,7 @@ class Force:
     """A term of the potential energy. All ranks call its methods together, but for `explain`."""
 
     kind: ClassVar[str] = ""
+    name = ""  # under which its energy is reported, in place of its kind
     cutoff: float | None = None  # the longest range, for forces that use the pair list
     around = 0.0  # the range in which it needs all the neighbours of a particle
     family = ""  # the terms that it acts on, such as "bonds"
@@ -37,6 +38,9 @@ class Force:
     def bind(self, system: System) -> None:
         """Check the coefficients against the system, and prepare the compiled code."""
         raise NotImplementedError
+
+    def link(self, system: System, forces: Sequence["Force"]) -> None:
+        """Called once, when all the `forces` of a field are bound, for one that depends on the others."""
 
     def add_pair_forces(self, lists: Lists) -> None:
         """Add to `lists.clusters.f`."""
@@ -82,9 +86,25 @@ def parameter_defaults(formula: Callable[..., Any]) -> dict[str, float | None]:
     return {p.name: None if p.default is p.empty else p.default for p in parameters}
 
 
+def _checked_series(where: str, value: Any, length: int | None) -> list[float]:
+    """A list of numbers. A single number is a list of one, and 0 stands for a list of zeros."""
+    numbers = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+    numbers = [finite(where, number) for number in numbers]
+    if length and numbers == [0.0]:
+        return numbers * length
+    if not numbers or (length and len(numbers) != length):
+        raise InputError(f"{where} must be a list of {length or 'one or more'} numbers, not of {len(numbers)}")
+    return numbers
+
+
 def checked_parameters(
-    where: str, given: Mapping[str, Any], defaults: Mapping[str, float | None], optional: Sequence[str] = ()
-) -> dict[str, float]:
+    where: str,
+    given: Mapping[str, Any],
+    defaults: Mapping[str, float | None],
+    optional: Sequence[str] = (),
+    series: Mapping[str, int | None] | None = None,
+) -> dict[str, Any]:
+    """`series` has the length of each parameter that is a list, or None if it may have any."""
     if not isinstance(given, Mapping):
         raise InputError(f"{where} must be a table with the keys {', '.join(defaults)}, not {given!r}")
     for name in given:
@@ -94,7 +114,13 @@ def checked_parameters(
     for name in defaults:
         if name not in values:
             raise InputError(f"{where} is missing the coefficient {name!r}. It needs: {', '.join(defaults)}.")
-    return {name: finite(f"{where}.{name}", value) for name, value in values.items()}
+    checked: dict[str, Any] = {}
+    for name, value in values.items():
+        if series and name in series:
+            checked[name] = _checked_series(f"{where}.{name}", value, series[name])
+        else:
+            checked[name] = finite(f"{where}.{name}", value)
+    return checked
 
 
 def key_text(key: Any) -> str:
@@ -104,6 +130,7 @@ def key_text(key: Any) -> str:
 def by_type_pair(label: str, entries: Mapping[Any, Any], types: Sequence[str]) -> dict[tuple[int, int], Any]:
     """Re-key ("A", "B") or "A-B" by the pair of type indices, the lower first."""
     pairs: dict[tuple[int, int], Any] = {}
+    index = {name: k for k, name in enumerate(types)}
     for key, entry in entries.items():
         text = key_text(key)
         splits = (
@@ -111,13 +138,13 @@ def by_type_pair(label: str, entries: Mapping[Any, Any], types: Sequence[str]) -
             if isinstance(key, tuple)
             else [(text[:k], text[k + 1 :]) for k, c in enumerate(text) if c == "-"]
         )
-        known = [split for split in splits if len(split) == 2 and set(split) <= set(types)]
+        known = [split for split in splits if len(split) == 2 and set(split) <= index.keys()]
         if len(known) != 1:
             raise InputError(
                 f"{label}: coefficients.{text} does not name a pair of types. Join two of these with '-': "
                 f"{', '.join(types)}."
             )
-        a, b = sorted(map(types.index, known[0]))
+        a, b = sorted(index[name] for name in known[0])
         if (a, b) in pairs:
             raise InputError(f"{label}: the pair {text} is given twice. Remove one.")
         pairs[a, b] = entry

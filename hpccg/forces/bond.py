@@ -25,6 +25,7 @@ def _add_bond_forces(
     position: NDArray,
     ends: NDArray,
     kinds: NDArray,
+    weights: NDArray | None,
     scratch: NDArray,
     force: NDArray,
 ) -> None:
@@ -37,6 +38,9 @@ def _add_bond_forces(
         for k in range(0, count, W):
             dx, dy, dz = load(scratch, BLOCK + k), load(scratch, 2 * BLOCK + k), load(scratch, 3 * BLOCK + k)
             store(scratch, k, evaluate(force_over_r, numbers, dx * dx + dy * dy + dz * dz, 0, kinds, first + k))
+        if weights is not None:
+            for k in range(count):
+                scratch[k] *= weights[first + k]
         for k in range(count):
             i, j = ends[np.uint64(first + k), 0], ends[np.uint64(first + k), 1]
             for d in range(3):
@@ -49,24 +53,28 @@ class BondForce(TermForce):
     """Bonds are the commonest terms by far, so their forces have a loop of their own."""
 
     family = "bonds"
+    _weights: NDArray | None = None  # by term, where the type alone does not give the force
 
     def bind(self, system: System) -> None:
         super().bind(system)
         self._force_over_r, self._scratch = self._compiled(self._force_formula / R), aligned_zeros(4 * BLOCK)
 
     def add_forces(self, lists: Lists) -> None:
-        program = self._force_over_r
-        _add_bond_forces(program, program.numbers, lists.position, *lists.bonds[:2], self._scratch, lists.force)
+        program, (ends, kinds, _) = self._force_over_r, self._terms(lists)
+        _add_bond_forces(
+            program, program.numbers, lists.position, ends, kinds, self._weights, self._scratch, lists.force
+        )
 
     def explain(self, lists: Lists, row: int) -> tuple[float, str] | None:
-        lengths = np.linalg.norm(lists.bond_vectors(), axis=1)
-        kinds = lists.bonds.kinds[: len(lengths)]
+        ends, kinds, _ = self._terms(lists)
+        lengths = np.linalg.norm(lists.position[ends[:, 0]] - lists.position[ends[:, 1]], axis=1)
+        kinds = kinds[: len(lengths)]
         near_limit = (lengths > 0.99 * self._longest[kinds]) | (lengths <= self._shortest[kinds])
-        suspects = np.flatnonzero(near_limit & self.covered[kinds])
+        suspects = np.flatnonzero(near_limit)
         if not len(suspects):
             return None
         k = suspects[np.argmax(lengths[suspects] / self._longest[kinds[suspects]])]
-        first, second = sorted(lists.system.particles.with_ghosts("id")[lists.bonds.members[k]])
+        first, second = sorted(lists.system.particles.with_ghosts("id")[ends[k]])
         broken = not self._shortest[kinds[k]] < lengths[k] < self._longest[kinds[k]]
         return 1.0 if broken else 0.7, (
             f"the {self.describe()} between particles {first} and {second} is broken: it is {lengths[k]:.4g} long, and "

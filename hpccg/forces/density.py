@@ -15,6 +15,7 @@ from hpccg.forces.base import Coefficients, Force, checked_parameters
 from hpccg.neighbours.lists import Lists
 from hpccg.neighbours.slots import add_lanes, at, dot, gaps, push_apart, repeated
 from hpccg.system.system import System
+from hpccg.system.topology import weights_by_distance
 
 POWERS = dict.fromkeys(("a0", "a1", "a2", "a3"), 0.0)
 
@@ -65,7 +66,8 @@ def _add_pushes(
 
 def counted_pairs(lists: Lists) -> list[int]:
     """The keys of the lists of those neighbours that are not excluded."""
-    return [distance for distance in lists.pairs if not distance or lists.system.special["lj"][distance - 1]]
+    weights = weights_by_distance(lists.system.special["lj"])
+    return [distance for distance in lists.pairs if weights[distance]]
 
 
 def local_densities(lists: Lists, cutoff: float) -> NDArray:

@@ -32,7 +32,8 @@ def _formula(force: Force) -> int | None:
     energy = getattr(force, "energy", None)
     if energy is None:
         return None
-    parameters = {name: 1.3 + 0.1 * k for k, name in enumerate(parameter_defaults(energy))}
+    parameters: dict[str, Any] = {name: 1.3 + 0.1 * k for k, name in enumerate(parameter_defaults(energy))}
+    parameters |= {name: [parameters[name]] for name in getattr(force, "series", ())}
     with np.errstate(all="ignore"):
         return fingerprint(np.nan_to_num(value_at(as_formula(energy(R, **parameters)), PROBES)))
 

@@ -10,10 +10,9 @@ from hpccg.errors import InputError, positive
 from hpccg.forces.base import Force
 from hpccg.forces.massless import MasslessSites
 from hpccg.forces.pair import PairForce, PairPotential
-from hpccg.forces.term import TermForce
+from hpccg.forces.styles.coverage import check_coverage
 from hpccg.neighbours.lists import Lists, attach_special
 from hpccg.parallel.messages import log
-from hpccg.parallel.tables import smallest
 from hpccg.system.system import MASSLESS, System
 
 BREATHING = 0.03
@@ -42,6 +41,8 @@ class ForceField:
             system.particles["force"] = np.zeros((system.particles.count, 3))
         with_charges, longest = any(force.with_charges for force in self.forces), max(cutoff, around)
         attach_special(system, with_charges)
+        for force in self.forces:
+            force.link(system, self.forces)
         skin = default_skin(system, longest) if skin is None else positive("skin", skin)
         families = [*dict.fromkeys(force.family for force in self.forces if force.family), *families, MASSLESS]
         self.has_friction, self.dt = any(force.with_velocities for force in self.forces), 0.0
@@ -68,20 +69,7 @@ class ForceField:
     def check_topology(self, held: Callable[[str], list[str]]) -> None:
         """Refuse a type of term that its family's forces skip, and warn of families with none. Some are `held`."""
         system = self.system
-        for family, names in system.term_types.items():
-            covered = [
-                force.covered for force in self.forces if isinstance(force, TermForce) and force.family == family
-            ]
-            kinds = system.terms(family)[:, 0]
-            bare = kinds[~np.any([np.isin(names, held(family)), *covered], axis=0)[kinds]]
-            first, count = smallest(system.comm, bare), system.comm.sum(len(bare))
-            if first is not None and covered:
-                term, name = family[:-1], names[first]
-                raise InputError(
-                    f"no coefficients for {term} type {name}. Add `coefficients.{name}` to a force on {family}."
-                )
-            if count:
-                log.warning("the system has %d %s that no force acts on", count, family)
+        check_coverage(system, self.forces, held)
         charged = "charge" in system.particles and system.comm.any(system.particles["charge"].any())
         if charged and not any(force.with_charges for force in self.forces):
             log.warning('the system has charges, but no force acts on them. The kind "pme" would.')
@@ -138,7 +126,8 @@ class ForceField:
         sums = self.system.comm.sum(np.array(shares).reshape(-1, 7))
         terms: dict[str, float] = {}
         for force, energy in zip(self.forces, sums[:, 0].tolist(), strict=True):
-            terms[force.label()] = terms.get(force.label(), 0.0) + energy
+            name = force.name or force.label()
+            terms[name] = terms.get(name, 0.0) + energy
         return terms, sums.sum(axis=0)[[[1, 4, 5], [4, 2, 6], [5, 6, 3]]]
 
     def prepare_run(self, dt: float, seed: int) -> None:

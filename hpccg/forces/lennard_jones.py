@@ -11,7 +11,6 @@ from hpccg.forces.pair import PairPotential
 from hpccg.system.system import System
 
 MINIMUM = 2 ** (1 / 6)
-_LAMMPS_STYLES = ["lj/cut", *(f"lj/cut/coul/{kind}" for kind in ("cut", "long", "msm", "debye", "dsf", "wolf"))]
 _MIXED_LENGTH = {
     "geometric": lambda a, b: math.sqrt(a * b),
     "arithmetic": lambda a, b: 0.5 * (a + b),
@@ -23,10 +22,13 @@ class LennardJones(PairPotential):
     """U(r) = 4 epsilon [(sigma / r)^12 - (sigma / r)^6], as `lj/cut` in LAMMPS.
 
     `epsilon` is an energy and `sigma` a length. Pairs that are not given come from the data file's Coeffs, and then
-    from `mixing`: "geometric", "arithmetic" or "sixthpower". The other arguments are those of `PairPotential`.
+    from `mixing`: "geometric" (the default), "arithmetic" or "sixthpower". The other arguments are those of
+    `PairPotential`.
     """
 
     kind = "lj"
+    _usual_mixing = "geometric"
+    _lammps_styles = ("lj/cut", *(f"lj/cut/coul/{kind}" for kind in ("cut", "long", "msm", "debye", "dsf", "wolf")))
 
     @staticmethod
     def energy(r: Any, epsilon: Any, sigma: Any) -> Any:
@@ -40,14 +42,26 @@ class LennardJones(PairPotential):
         shift: bool = False,
         force_shift: bool = False,
         tail: bool = False,
-        mixing: str = "geometric",
+        switch: str | None = None,
+        switch_from: float | None = None,
+        partial: bool = False,
+        mixing: str | None = None,
     ) -> None:
-        super().__init__(coefficients, cutoff=cutoff, shift=shift, force_shift=force_shift, tail=tail)
-        self._mixing = one_of("mixing", mixing, _MIXED_LENGTH)
+        super().__init__(
+            coefficients,
+            cutoff=cutoff,
+            shift=shift,
+            force_shift=force_shift,
+            tail=tail,
+            switch=switch,
+            switch_from=switch_from,
+            partial=partial,
+        )
+        self._mixing = one_of("mixing", self._usual_mixing if mixing is None else mixing, _MIXED_LENGTH)
 
     def bind(self, system: System) -> None:
         super().bind(system)
-        self.acts_on = (self._values["epsilon"] > 0).any(axis=1)
+        self.acts_on = ((self._values["epsilon"] > 0) & self.covered).any(axis=1)
 
     def _checked(self, where: str, entry: Mapping[str, Any]) -> dict[str, float]:
         values = super()._checked(where, entry)
@@ -71,7 +85,7 @@ class LennardJones(PairPotential):
         count = len(system.types)
         if any((a, a) not in pairs for a in range(count)):
             for section, keys in (("PairIJ Coeffs", 2), ("Pair Coeffs", 1)):
-                for words in file_coefficients(system, section, _LAMMPS_STYLES, self.label()):
+                for words in file_coefficients(system, section, self._lammps_styles, self.label()):
                     a, b = sorted((int(words[0]) - 1, int(words[keys - 1]) - 1))
                     where = f"{self.label()}: {section} {' '.join(words[:keys])}"
                     entry = self._from_file(where, words[keys:], file_style(system, section))

@@ -1,7 +1,6 @@
 """Central pair forces: from one formula, or from anything else that can be traced."""
 
 import itertools
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.compiled.cluster_lanes import C
-from hpccg.compiled.formula import Formula, R, as_formula, derivative, value_at, where
+from hpccg.compiled.formula import Formula, R, as_formula, value_at, where
 from hpccg.compiled.program import Program
 from hpccg.errors import InputError, positive
 from hpccg.forces.base import (
@@ -22,8 +21,10 @@ from hpccg.forces.base import (
     parameter_defaults,
 )
 from hpccg.forces.pair_loop import add_both_forces, add_pair_forces, measure_pairs, share_pairs
+from hpccg.forces.styles.endings import Ending
 from hpccg.neighbours.lists import Lists
 from hpccg.system.system import System
+from hpccg.system.topology import weights_by_distance
 
 
 class PairForce(Force):
@@ -55,6 +56,9 @@ class PairForce(Force):
         places, kinds = (clusters.x, clusters.f), (clusters.types, clusters.charges)
         for distance, pairs in lists.pairs.items():
             if distance not in self._programs:
+                if rider and distance in rider._programs:
+                    plain = rider._programs[distance][1]
+                    add_pair_forces(plain, plain.numbers, *places, clusters.notes, *kinds, *pairs)
                 continue
             force = self._programs[distance][1]
             if rider and distance in rider._programs:
@@ -81,16 +85,15 @@ class PairForce(Force):
         return sums
 
     def measure(self, lists: Lists) -> NDArray:
-        return self._measure_pairs(lists, range(4))
+        return self._measure_pairs(lists, self._programs)
 
     def measure_each(self, lists: Lists, shares: NDArray) -> None:
         clusters = lists.clusters
         sums = np.zeros((len(clusters.particle) // C, 7, C))
         for distance in sorted(lists.pairs.keys() & self._programs.keys()):
             pairs, (energy, force) = lists.pairs[distance], self._programs[distance]
-            share_pairs(
-                energy, energy.numbers, force, force.numbers, clusters.x, clusters.types, *pairs, sums.reshape(-1)
-            )
+            kinds = clusters.types, clusters.charges
+            share_pairs(energy, energy.numbers, force, force.numbers, clusters.x, *kinds, *pairs, sums.reshape(-1))
         used = clusters.particle >= 0
         shares[clusters.particle[used]] += 0.5 * sums.transpose(0, 2, 1).reshape(-1, 7)[used]
 
@@ -104,7 +107,7 @@ class PairForce(Force):
         distance = np.linalg.norm(lists.position - lists.position[row], axis=1)
         distance[row] = np.inf
         if "special" in particles:
-            weights = np.array([1.0, *lists.system.special["lj"]])
+            weights = np.array(weights_by_distance(lists.system.special["lj"]))
             partners, apart = particles["special"][row].T
             distance[np.isin(ids, partners[(apart > 0) & (weights[apart] == 0)])] = np.inf
         other = int(distance.argmin())
@@ -144,9 +147,14 @@ class PairPotential(PairForce):
         shift: subtract U(cutoff).
         force_shift: subtract U(cutoff) + (r - cutoff) U'(cutoff), so that the force too ends at 0.
         tail: add the energy and pressure of a uniform fluid beyond the cutoff.
+        switch: bring the potential smoothly to 0 at the cutoff: "potential", "force", "charmm" or "charmm-force".
+        switch_from: the distance at which the switch begins.
+        partial: act only between the types that have coefficients, and leave the other pairs to other forces.
     """
 
     energy: ClassVar[Any]
+    covered: NDArray  # by type pair
+    plain_energy: Formula  # with no cutoff
 
     def __init__(
         self,
@@ -156,11 +164,17 @@ class PairPotential(PairForce):
         shift: bool = False,
         force_shift: bool = False,
         tail: bool = False,
+        switch: str | None = None,
+        switch_from: float | None = None,
+        partial: bool = False,
     ) -> None:
         self.cutoff = self._default_cutoff = positive("cutoff", cutoff)
-        if tail and (shift or force_shift):
-            raise InputError("tail corrects the plain truncated potential, so it cannot go with a shift. Turn one off.")
-        self._shift, self._force_shift, self._tail = shift, force_shift, tail
+        if tail and (shift or force_shift or switch):
+            raise InputError(
+                "tail corrects the plain truncated potential, so it cannot go with a shift or a switch. Turn one off, "
+                'or replace `tail` by a force of the kind "dispersion-correction".'
+            )
+        self.ending, self.has_tail, self.is_partial = Ending(shift, force_shift, switch, switch_from), tail, partial
         self._names = parameter_defaults(self.energy)
         self._given = {
             key: self._checked(f"coefficients.{key_text(key)}", entry) for key, entry in (coefficients or {}).items()
@@ -184,8 +198,15 @@ class PairPotential(PairForce):
 
     def _formulas(self, system: System, present: NDArray) -> tuple[Formula, Formula]:
         pairs = by_type_pair(self.label(), self._given, system.types)
-        self._complete(system, pairs)
         count = len(system.types)
+        self.covered = np.ones((count, count), bool)
+        if self.is_partial:
+            if not pairs:
+                raise InputError(f"{self.label()}: a partial force needs `coefficients` for the pairs that it acts on")
+            self.covered = np.array([[(min(a, b), max(a, b)) in pairs for b in range(count)] for a in range(count)])
+            present = self.covered
+        else:
+            self._complete(system, pairs)
         like_first = sorted(
             itertools.combinations_with_replacement(range(count), 2), key=lambda pair: pair[0] != pair[1]
         )
@@ -193,33 +214,25 @@ class PairPotential(PairForce):
             if present[a, b] and (a, b) not in pairs:
                 example = ", ".join(f"{name} = ..." for name, default in self._names.items() if default is None)
                 raise self._missing(a, b, f"Add `coefficients.{system.types[a]}-{system.types[b]} = {{ {example} }}`.")
-        stand_in = next(entry for pair, entry in pairs.items() if present[pair])  # for types that no particle has
+        stand_in = next(entry for pair, entry in pairs.items() if present[pair])  # for the pairs that it never meets
         entries = [
             [pairs[min(a, b), max(a, b)] if present[a, b] else stand_in for b in range(count)] for a in range(count)
         ]
         self._values = {name: np.array([[entry[name] for entry in row] for row in entries]) for name in self._names}
-        self._cutoffs = np.array([[entry.get("cutoff", self._default_cutoff) for entry in row] for row in entries])
-        energy = as_formula(self.energy(R, **self._values))
-        force = -derivative(energy)
-        self._tail_sums = self._beyond_cutoff(energy, force, system.box.dimensions) if self._tail else np.zeros(7)
-        if self._shift or self._force_shift:
-            energy = energy - value_at(energy, self._cutoffs)
-        if self._force_shift:
-            edge = value_at(force, self._cutoffs)
-            energy, force = energy + (R - self._cutoffs) * edge, force - edge
-        return energy, force
+        self._ends = np.array([[entry.get("cutoff", self._default_cutoff) for entry in row] for row in entries])
+        self._cutoffs = np.where(self.covered, self._ends, 0.0)
+        self.plain_energy = as_formula(self.energy(R, **self._values))
+        self._tail_sums = np.zeros(7)
+        if self.has_tail:
+            weights, dimensions = 0.5 * np.outer(self._counts, self._counts.astype(float)), system.box.dimensions
+            energy, virial, _ = self.lost_to_cutoff(self.plain_energy, dimensions)
+            self._tail_sums[0] = (weights * energy).sum()
+            self._tail_sums[1 : 1 + dimensions] = (weights * virial).sum() / dimensions
+        return self.ending.applied(self.plain_energy, self._ends)
 
-    def _beyond_cutoff(self, energy: Formula, force: Formula, dimensions: int) -> NDArray:
-        """The tail's energy and virial, times the volume. Quadrature in 1 / r is exact for inverse powers."""
-        nodes, weights = np.polynomial.legendre.leggauss(64)
-        inverse = 0.5 * (nodes + 1)[:, None, None]
-        r = self._cutoffs / inverse
-        shell = (2 * math.pi * (dimensions - 1)) * r**dimensions / inverse * 0.5 * weights[:, None, None]
-        pairs = 0.5 * np.outer(self._counts, self._counts.astype(float))
-        sums = np.zeros(7)
-        sums[0] = (pairs * shell * value_at(energy, r)).sum()
-        sums[1 : 1 + dimensions] = (pairs * shell * r * value_at(force, r)).sum() / dimensions
-        return sums
+    def lost_to_cutoff(self, energy: Formula, dimensions: int) -> NDArray:
+        """`Ending.losses` of this potential, or of a part of it, for each pair of types that it covers."""
+        return self.ending.losses(energy, self._ends, dimensions) * self.covered
 
     def measure(self, lists: Lists) -> NDArray:
         return super().measure(lists) + self._tail_sums / lists.system.box.volume * (lists.system.comm.rank == 0)
@@ -229,13 +242,12 @@ class PairPotential(PairForce):
         shares[: lists.system.particles.count] += self._tail_sums / lists.system.box.volume / lists.system.size
 
     def settings(self) -> dict[str, Any]:
-        probes = self._cutoffs * np.linspace(0.3, 1.0, 8)[:, None, None]
+        probes = self._ends * np.linspace(0.3, 1.0, 8)[:, None, None]
         return {
             "kind": self.label(),
             "cutoff": self._cutoffs.tolist(),
-            "shift": self._shift,
-            "force_shift": self._force_shift,
-            "tail": self._tail,
+            **self.ending.settings(),
+            "tail": self.has_tail,
             **{f"coefficients.{name}": values.tolist() for name, values in self._values.items()},
-            "formula": fingerprint(value_at(as_formula(self.energy(R, **self._values)), probes)),
+            "formula": fingerprint(value_at(self.plain_energy, probes)),
         }

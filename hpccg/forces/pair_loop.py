@@ -125,6 +125,7 @@ def share_pairs(
     numbers: NDArray,
     x: NDArray,
     types: NDArray,
+    charges: NDArray,
     slots: NDArray,
     starts: NDArray,
     entries: NDArray,
@@ -139,8 +140,9 @@ def share_pairs(
             j, first = (entry >> 8) * (3 * C), (entry >> 8) * C
             dx, dy, dz = d = gaps(repeated(x, i), x, j)
             r2 = dot(d, d)
-            u = keep(entry, evaluate(energy, energy_numbers, r2, types[slot], types, first))
-            g = keep(entry, evaluate(force_over_r, numbers, r2, types[slot], types, first))
+            both = times_charges(energy, splat(1.0), charges, slot, first)
+            u = keep(entry, both * evaluate(energy, energy_numbers, r2, types[slot], types, first))
+            g = keep(entry, both * evaluate(force_over_r, numbers, r2, types[slot], types, first))
             for n, value in enumerate(
                 (u, g * dx * dx, g * dy * dy, g * dz * dz, g * dx * dy, g * dx * dz, g * dy * dz)
             ):

@@ -201,7 +201,7 @@ class DihedralTable(_TermTable):
     def _evaluated(self, lists: Lists, with_energy: bool) -> tuple[NDArray | None, NDArray, NDArray]:
         found = super()._evaluated(lists, with_energy or self._fade_from is not None)
         if self._fade_from is not None:
-            fade(lists.position, lists.terms[self.family].members, float(self._fade_from), *found)
+            fade(lists.position, self._terms(lists).members, float(self._fade_from), *found)
         return found
 
     def settings(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
-"""What bonds, angles and dihedrals share: an energy that depends on one coordinate, with coefficients by type."""
+"""What bonds, angles and dihedrals share: an energy of a few listed particles, with coefficients by type."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -23,6 +24,7 @@ from hpccg.forces.base import (
 )
 from hpccg.neighbours.geometry import coordinates
 from hpccg.neighbours.lists import Lists
+from hpccg.neighbours.terms import TermList
 from hpccg.system.system import System
 
 
@@ -40,29 +42,56 @@ def _spread(members: NDArray, strengths: NDArray, gradients: NDArray, force: NDA
                 force[members[k, place], d] += strengths[k] * gradients[k, place, d]
 
 
-class TermForce(Force):
-    """A force on the terms of one `family` whose types it has coefficients for. Subclasses give the formulas."""
+def values_of(program: Program, values: NDArray, kinds: NDArray) -> NDArray:
+    """A formula at each term's coordinate, which must not be negative. Both arrays are padded to whole vectors."""
+    out = np.empty_like(values)
+    _evaluate_all(program, program.numbers, values, kinds, out)
+    return out
+
+
+class ListedForce(Force):
+    """A force on the terms of one `family` whose types it has coefficients for. Subclasses give `_evaluated`."""
 
     covered: NDArray  # by type of term
-    _shortest: NDArray  # the values between which it is defined, by type
-    _longest: NDArray
+    _listed: TermList | None = None  # all the terms, as of the last choice among them
 
     @property
     def _term(self) -> str:
-        return self.family[:-1]
+        return self.family[:-1].replace("_", " ")
 
-    def _formulas(self, system: System) -> tuple[Formula, Formula]:
-        """U and -U', of a length or of degrees, with `covered`, `_shortest` and `_longest` set."""
+    def bind(self, system: System) -> None:
+        if not system.term_types.get(self.family):
+            raise InputError(
+                f"{self.label()}: the system has no {self.family}. Remove this force, or use a file with {self.family}."
+            )
+        self._listed = None
+
+    def _terms(self, lists: Lists) -> TermList:
+        """Those of the `covered` types."""
+        listed = lists.terms[self.family]
+        if listed is not self._listed:
+            self._listed = self._chosen = listed
+            if not self.covered.all():
+                rows = np.flatnonzero(self.covered[listed.kinds[: len(listed.members)]])
+                self._chosen = TermList(listed.members[rows], np.pad(listed.kinds[rows], (0, W)), listed.holders[:0])
+            self._follow(lists, self._chosen)
+        return self._chosen
+
+    def _follow(self, lists: Lists, terms: TermList) -> None:
+        """Prepare whatever holds until the terms are listed anew."""
+
+    def _evaluated(self, lists: Lists, with_energy: bool) -> tuple[NDArray | None, NDArray, NDArray]:
+        """The energy of each term; and a strength and gradients, whose product is its force on each member."""
         raise NotImplementedError
 
     def _by_type(self, system: System, entries: Mapping[Any, Any]) -> dict[int, Any]:
-        names = system.term_types[self.family]
+        index = {name: k for k, name in enumerate(system.term_types[self.family])}
         for key in entries:
-            if str(key) not in names:
+            if str(key) not in index:
                 raise InputError(
-                    f"{self.label()}: coefficients.{key} names no {self._term} type. {suggest(key, names)}"
+                    f"{self.label()}: coefficients.{key} names no {self._term} type. {suggest(key, index)}"
                 )
-        return {names.index(str(key)): entry for key, entry in entries.items()}
+        return {index[str(key)]: entry for key, entry in entries.items()}
 
     def _for_every_type(self, system: System, entries: dict[int, Any], example: str) -> list[Any]:
         """An entry for each type. Those that are not `covered` get a stand-in, and no force."""
@@ -75,37 +104,13 @@ class TermForce(Force):
         self.covered = np.array([k in entries for k in range(len(names))])
         return [entries.get(k, next(iter(entries.values()))) for k in range(len(names))]
 
-    def _compiled(self, formula: Formula) -> Program:
-        if np.isfinite(self._longest).any():
-            formula = where(self._longest > R, formula, np.nan)
-        return Program(formula if self.covered.all() else where(self.covered, formula, 0), (1, len(self.covered)))
-
-    def bind(self, system: System) -> None:
-        if not system.term_types.get(self.family):
-            raise InputError(
-                f"{self.label()}: the system has no {self.family}. Remove this force, or use a file with {self.family}."
-            )
-        self._energy_formula, self._force_formula = self._formulas(system)
-        self._energy, self._force = self._compiled(self._energy_formula), self._compiled(self._force_formula)
-
-    def _at(self, program: Program, values: NDArray, lists: Lists) -> NDArray:
-        out = np.empty_like(values)
-        _evaluate_all(program, program.numbers, values, lists.terms[self.family].kinds, out)
-        return out
-
-    def _evaluated(self, lists: Lists, with_energy: bool) -> tuple[NDArray | None, NDArray, NDArray]:
-        """The energy of each term; and a strength and gradients, whose product is its force on each member."""
-        values, gradients = coordinates(lists.position, lists.terms[self.family])
-        energy = self._at(self._energy, values, lists) if with_energy else None
-        return energy, self._at(self._force, values, lists), gradients
-
     def add_forces(self, lists: Lists) -> None:
         _, strength, gradients = self._evaluated(lists, with_energy=False)
-        _spread(lists.terms[self.family].members, strength, gradients, lists.force)
+        _spread(self._terms(lists).members, strength, gradients, lists.force)
 
     def _by_term(self, lists: Lists) -> NDArray:
         """The energy and the virial of each term, with shape (7, terms)."""
-        members = lists.terms[self.family].members
+        members = self._terms(lists).members
         energy, strength, gradients = self._evaluated(lists, with_energy=True)
         assert energy is not None
         arms = lists.position[members[:, 1:]] - lists.position[members[:, :1]]
@@ -116,40 +121,90 @@ class TermForce(Force):
         return self._by_term(lists).sum(axis=1)
 
     def measure_each(self, lists: Lists, shares: NDArray) -> None:
-        members = lists.terms[self.family].members
+        members = self._terms(lists).members
         for column, values in zip(shares.T, self._by_term(lists) / members.shape[1], strict=True):
             column += np.bincount(members.ravel(), values.repeat(members.shape[1]), len(shares))
 
 
-class TermPotential(TermForce):
-    """A `TermForce` from one formula, `energy`."""
+class TermForce(ListedForce):
+    """A `ListedForce` that depends on one coordinate. Subclasses give the formulas."""
 
-    energy: ClassVar[Any]
-    _lammps_styles: ClassVar[tuple[str, ...]] = ()
-    _per_unit: ClassVar[float] = 1.0  # of the formula's variable, in a unit of the coordinate
-
-    def __init__(self, coefficients: Coefficients | None = None) -> None:
-        self._names = parameter_defaults(self.energy)
-        self._given = {
-            key: checked_parameters(f"coefficients.{key}", entry, self._names)
-            for key, entry in (coefficients or {}).items()
-        }
-
-    def _limit(self) -> NDArray:
-        return np.full(len(self.covered), np.inf)
+    _shortest: NDArray  # the values between which it is defined, by type
+    _longest: NDArray
 
     def _formulas(self, system: System) -> tuple[Formula, Formula]:
+        """U and -U', of a length or of degrees, with `covered`, `_shortest` and `_longest` set."""
+        raise NotImplementedError
+
+    def _compiled(self, formula: Formula) -> Program:
+        if np.isfinite(self._longest).any():
+            formula = where(self._longest > R, formula, np.nan)
+        return Program(formula, (1, len(self.covered)))
+
+    def bind(self, system: System) -> None:
+        super().bind(system)
+        self._energy_formula, self._force_formula = self._formulas(system)
+        self._energy, self._force = self._compiled(self._energy_formula), self._compiled(self._force_formula)
+
+    def _evaluated(self, lists: Lists, with_energy: bool) -> tuple[NDArray | None, NDArray, NDArray]:
+        terms = self._terms(lists)
+        values, gradients = coordinates(lists.position, terms)
+        energy = values_of(self._energy, values, terms.kinds) if with_energy else None
+        return energy, values_of(self._force, values, terms.kinds), gradients
+
+
+class ParametrisedForce(ListedForce):
+    """A `ListedForce` whose coefficients are the parameters of a formula."""
+
+    energy: ClassVar[Any]
+    series: ClassVar[dict[str, int | None]] = {}  # the length of each parameter that is a list, or None for any
+    _lammps_styles: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, coefficients: Coefficients | None = None) -> None:
+        self._names = self._parameters()
+        self._given = {key: self._checked(f"coefficients.{key}", entry) for key, entry in (coefficients or {}).items()}
+
+    def _parameters(self) -> dict[str, float | None]:
+        return parameter_defaults(self.energy)
+
+    def _checked(self, where: str, entry: Mapping[str, Any]) -> dict[str, Any]:
+        return checked_parameters(where, entry, self._names, series=self.series)
+
+    def entries(self, system: System) -> dict[int, dict[str, Any]]:
+        """The coefficients of each type that it covers, by the type's index."""
         entries, section = self._by_type(system, self._given), f"{self._term.title()} Coeffs"
         for words in [] if entries else file_coefficients(system, section, self._lammps_styles, self.label()):
             entries[int(words[0]) - 1] = numbers_named(
                 f"{self.label()}: {section} {words[0]}", words[1:], list(self._names)
             )
-        rows = self._for_every_type(system, entries, ", ".join(f"{name} = ..." for name in self._names))
-        self._values = {name: np.array([row[name] for row in rows]) for name in self._names}
-        self._shortest, self._longest = np.zeros(len(rows)), self._limit()
-        energy = as_formula(self.energy(R if self._per_unit == 1 else self._per_unit * R, **self._values))
-        return energy, -derivative(energy)
+        return entries
+
+    def _gather_values(self, system: System) -> None:
+        """Set `covered`, and `_values`: each parameter by type. A series has a row for each place, padded with 0."""
+        example = ", ".join(f"{name} = ..." for name in self._names)
+        rows = self._for_every_type(system, self.entries(system), example)
+        self._values = {}
+        for name in self._names:
+            by_type: Any = [row[name] for row in rows]
+            if name in self.series:
+                by_type = list(itertools.zip_longest(*by_type, fillvalue=0.0))
+            self._values[name] = np.array(by_type)
 
     def settings(self) -> dict[str, Any]:
         values = {f"coefficients.{name}": values.tolist() for name, values in self._values.items()}
         return {"kind": self.label(), "coefficients": self.covered.tolist(), **values}
+
+
+class TermPotential(ParametrisedForce, TermForce):
+    """A `TermForce` from one formula, `energy`."""
+
+    _per_unit: ClassVar[float] = 1.0  # of the formula's variable, in a unit of the coordinate
+
+    def _limit(self) -> NDArray:
+        return np.full(len(self.covered), np.inf)
+
+    def _formulas(self, system: System) -> tuple[Formula, Formula]:
+        self._gather_values(system)
+        self._shortest, self._longest = np.zeros(len(self.covered)), self._limit()
+        energy = as_formula(self.energy(R if self._per_unit == 1 else self._per_unit * R, **self._values))
+        return energy, -derivative(energy)

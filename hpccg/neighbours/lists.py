@@ -16,7 +16,7 @@ from hpccg.neighbours.terms import TermList, halo_with_terms, no_terms, require_
 from hpccg.parallel.grid import DomainGrid
 from hpccg.system.boundaries import require_inside
 from hpccg.system.system import System
-from hpccg.system.topology import special_neighbours
+from hpccg.system.topology import EXCLUDED, special_neighbours
 
 BUILDS_PER_SORT = BUILDS_PER_BALANCE = 16
 PARTICLE_WORK = 4  # of moving, sorting and listing one, in entries of the pair list
@@ -29,12 +29,13 @@ def special_depth(system: System, with_charges: bool) -> int:
 
 
 def attach_special(system: System, with_charges: bool = False) -> None:
-    """Store the bonded neighbours whose pair forces are weighted, as the column `special`. Collective."""
+    """Store the neighbours whose pair forces are weighted or excluded, as the column `special`. Collective."""
     depth = special_depth(system, with_charges)
     system.particles.pop("special", None)
-    if depth and system.count_terms("bonds"):
+    exclusions = system.terms("exclusions") if "exclusions" in system.particles else None
+    if (depth and system.count_terms("bonds")) or exclusions is not None:
         system.particles["special"] = special_neighbours(
-            system.comm, system.particles["id"], system.terms("bonds"), depth
+            system.comm, system.particles["id"], system.terms("bonds"), depth, exclusions
         )
 
 
@@ -52,6 +53,8 @@ class Lists:
 
     Attributes:
         pairs: the ordinary pairs under 0, and under 1, 2 and 3 the bonded neighbours that feel any pair force.
+            With charges, the listed exclusions are under `EXCLUDED`.
+        charges: those of the rows of `position`, if the lists are built with them.
     """
 
     def __init__(
@@ -78,6 +81,7 @@ class Lists:
         self._search, self._near_search = PairSearch(), PairSearch()
         self.position: NDArray
         self.force: NDArray
+        self.charges: NDArray
         self.neighbours: Neighbours
         self.is_moving = False  # whether the forces were last found with the velocities
 
@@ -159,8 +163,10 @@ class Lists:
             if "special" in particles:
                 self._separate_bonded()
         if self._with_charges:
-            self.domain.halo.forward(charges := particles.with_ghosts("charge"))
-            self.clusters.charges = charges.take(self.clusters.particle)
+            self.charges = particles.with_ghosts("charge")
+            self.domain.halo.forward(self.charges)
+            if self.reach:
+                self.clusters.charges = self.charges.take(self.clusters.particle)
         if self._around:
             near = self._near_clusters
             near.build(self.position, types, particles.count, np.ones(particles.ghosts, bool), self._around)
@@ -173,6 +179,8 @@ class Lists:
         distances = range(1, special_depth(system, self._with_charges) + 1)
         # A mesh sum includes even the excluded pairs, and so these must be corrected.
         kept = [distance for distance in distances if self._with_charges or system.special["lj"][distance - 1]]
+        if self._with_charges and "exclusions" in particles:
+            kept.append(EXCLUDED)
         ids = particles.with_ghosts("id")
         self.pairs |= separate_bonded(
             self.pairs[0], self.clusters, ids, particles["special"], kept, system.box, self.reach

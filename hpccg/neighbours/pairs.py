@@ -14,6 +14,7 @@ from hpccg.compiled.lanes import lowest_bit
 from hpccg.neighbours.clusters import Clusters
 from hpccg.neighbours.slots import at, dot, gaps, repeated
 from hpccg.system.box import Box
+from hpccg.system.topology import EXCLUDED
 
 
 class PairList(NamedTuple):
@@ -209,7 +210,7 @@ def separate_bonded(
     slot_ids = np.empty(len(clusters.particle))
     _label_slots(clusters.particle, ids, slot_ids)
     taken = np.empty((2 * special.shape[0] * special.shape[1] if kept else 0, 3), np.int64)
-    is_kept = np.array([distance in kept for distance in range(4)])
+    is_kept = np.array([distance in kept for distance in range(EXCLUDED + 1)])
     in_periods, is_small = box.inverse * box.wraps, reach > box.half_width
     count = _separate(clusters.x, clusters.particle, slot_ids, special, is_kept, in_periods, is_small, *pairs, taken)
     lists = {}

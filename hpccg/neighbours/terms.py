@@ -49,7 +49,9 @@ def _match(
     kinds: NDArray,
     holders: NDArray,
 ) -> tuple[int, float, int]:
-    """Take the image of each member that is nearest to the term's holder.
+    """Take the image of each member that is nearest to the member before it, going outward from the term's holder.
+
+    So a term may span more than half the box, as the dihedral of a stiff, coarse chain does, if none of its bonds does.
 
     Returns the number of terms, the longest squared distance from a holder, and a holder that lacks a member or -1.
     """
@@ -58,20 +60,30 @@ def _match(
         for n in range(terms.shape[1]):
             if terms[i, n, 0] < 0:
                 break
-            for place in range(members.shape[1]):
+            held, width = 0, members.shape[1]
+            while held < width - 1 and terms[i, n, held + 1] != ids[i]:
+                held += 1
+            for turn in range(width):
+                place = held + turn if held + turn < width else width - 1 - turn
+                near = np.uint32(i)
+                if turn:
+                    near = members[count, place - 1 if place > held else place + 1]
                 wanted, found = terms[i, n, place + 1], i
                 j = -1 if wanted == ids[i] else heads[np.uint64(_bucket(wanted, len(heads) - 1))]
                 while j >= 0:
                     k = np.uint32(j)
                     x, y, z = (
-                        position[i, 0] - position[k, 0],
-                        position[i, 1] - position[k, 1],
-                        position[i, 2] - position[k, 2],
+                        position[near, 0] - position[k, 0],
+                        position[near, 1] - position[k, 1],
+                        position[near, 2] - position[k, 2],
                     )
                     a = x * inverse[0, 0] + y * inverse[1, 0] + z * inverse[2, 0]
                     b = y * inverse[1, 1] + z * inverse[2, 1]
                     if (ids[k] == wanted) & (abs(a) <= 0.5) & (abs(b) <= 0.5) & (abs(z * inverse[2, 2]) <= 0.5):
-                        found, longest = j, max(longest, x * x + y * y + z * z)
+                        from_holder = 0.0
+                        for d in range(3):
+                            from_holder += (position[i, d] - position[k, d]) ** 2
+                        found, longest = j, max(longest, from_holder)
                         break
                     j = following[k]
                 if j < 0 and wanted != ids[i]:
@@ -83,7 +95,7 @@ def _match(
 
 
 def _find(system: System, families: Sequence[str]) -> tuple[dict[str, TermList], float, int]:
-    particles, inverse = system.particles, system.box.inverse * (1 - 1e-12)
+    particles, inverse = system.particles, system.box.inverse * system.box.wraps * (1 - 1e-12)
     ids, position = particles.with_ghosts("id"), particles.with_ghosts("position")
     heads, following = np.full(1 << len(ids).bit_length(), -1, np.int32), np.empty(len(ids), np.int32)
     _index_ids(ids, heads, following)
@@ -110,7 +122,7 @@ def halo_with_terms(domain: Domain, width: float, families: Sequence[str]) -> tu
         longest, any_lost = system.comm.max([longest, float(lost >= 0)])
         if not any_lost:
             return lists, width, float(longest)
-        if width > 0.5 * system.box.lengths.sum():
+        if width > np.abs(system.box.cell).sum():
             with system.comm.together():
                 if lost >= 0:
                     raise SimulationError(
@@ -122,7 +134,7 @@ def halo_with_terms(domain: Domain, width: float, families: Sequence[str]) -> tu
 
 def require_nearest_images(system: System, bonds: TermList, vectors: NDArray) -> None:
     """End the run if a bond has outgrown half the box, as the next build would join another image. Collective."""
-    overlong = (np.abs(vectors @ system.box.inverse) > 0.5).any(axis=1)
+    overlong = (np.abs(vectors @ (system.box.inverse * system.box.wraps)) > 0.5).any(axis=1)
     ends = np.sort(system.particles.with_ghosts("id")[bonds.members[overlong]], axis=1).tolist()
     if system.comm.any(ends):
         first, second = min(pair for part in system.comm.allgather(ends) for pair in part)

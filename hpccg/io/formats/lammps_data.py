@@ -15,7 +15,7 @@ from hpccg.parallel.messages import log
 from hpccg.parallel.tables import sort_rows
 from hpccg.system.box import Box, periodic_flags
 from hpccg.system.system import NAME_COLUMNS, System
-from hpccg.system.topology import ATOMS_IN_TERM
+from hpccg.system.topology import TERM_WIDTHS
 
 _STYLES = {
     "atomic": ["id", "type"],
@@ -26,7 +26,7 @@ _STYLES = {
 _OTHER_STYLES = "sphere ellipsoid dipole hybrid body template electron spin sph dpd peri line tri edpd mdpd tdpd smd"
 _KINDS = {"id": int, "molecule": int, "type": NAME, "charge": float}
 LEAST_MASS = 1e-100  # for a massless site, since LAMMPS refuses 0
-_FAMILIES = ("atom", "bond", "angle", "dihedral", "improper")
+_FAMILIES = ("atom", *(kind[:-1] for kind in TERM_WIDTHS))  # LAMMPS has no sections for the last three
 _COEFFICIENT_FAMILIES = {
     "Pair": "atom",
     "PairIJ": "atom",
@@ -71,7 +71,7 @@ class _DataReader:
                 count = self.counts[key.split(" ", 1)[1]] = lines.numbers(words[:1], "a count", int)[0]
                 if count < 0 or (key.endswith("types") and count > MOST_TYPES):
                     raise lines.error(f"{shown(line)} is not a possible count")
-            elif not re.fullmatch(r"0 (ellipsoids|lines|triangles|bodies|crossterms)", key):
+            elif not re.fullmatch(r"0 (ellipsoids|lines|triangles|bodies)", key):
                 raise lines.error(
                     f"the header line {shown(line)} is not understood. "
                     "Ellipsoids, bodies and general triclinic boxes are not read."
@@ -80,6 +80,11 @@ class _DataReader:
             raise lines.error(
                 "the header does not give the `atoms` and `atom types`. "
                 "Is it a LAMMPS data file, with a title as line 1?"
+            )
+        if self.counts.get("crossterms") and not self.counts.get("crossterm types"):
+            raise lines.error(
+                "the header has `crossterms`, but no `crossterm types`. If the file is for LAMMPS's `fix cmap`, read "
+                "its script with `hpccg import`."
             )
         if line:
             lines.put_back(line)
@@ -97,7 +102,7 @@ class _DataReader:
             units=units[1] if units else None,
             types=self.names["atom"],
             images_known=False,
-            term_types={kind: self.names[kind[:-1]] for kind in ATOMS_IN_TERM if self.counts.get(kind)},
+            term_types={kind: self.names[kind[:-1]] for kind in TERM_WIDTHS if self.counts.get(kind)},
         )
 
     def sections(self) -> Chunks:
@@ -115,7 +120,7 @@ class _DataReader:
                 for rows in self.lines.rows(self.header.count, "Velocities"):
                     table = rows.parse([("id", int), *((name, float) for name in ("vx", "vy", "vz"))])
                     yield "velocities", {"id": table["id"], "velocity": vectors(table, ("vx", "vy", "vz"))}
-            elif title in ATOMS_IN_TERM:
+            elif title in TERM_WIDTHS:
                 yield from self._terms(title)
             elif title == "masses":
                 for rows in self.lines.rows(len(self.names["atom"]), "Masses"):
@@ -133,7 +138,7 @@ class _DataReader:
                     f"expected a section such as Atoms or Bonds, but found {shown(line)}. "
                     "Check the counts in the header."
                 )
-        for kind in ("atoms", *ATOMS_IN_TERM):
+        for kind in ("atoms", *TERM_WIDTHS):
             if self.counts.get(kind) and kind not in seen:
                 raise InputError(
                     f"{self.lines.path}: the header promises {self.counts[kind]} {kind}, but there is no "
@@ -244,7 +249,7 @@ class _DataReader:
         }
 
     def _terms(self, kind: str) -> Chunks:
-        atoms = [f"atom{k + 1}" for k in range(ATOMS_IN_TERM[kind])]
+        atoms = [f"atom{k + 1}" for k in range(TERM_WIDTHS[kind])]
         for rows in self.lines.rows(self.counts.get(kind, 0), kind.title()):
             table = rows.parse([("id", None), ("type", NAME), *((atom, int) for atom in atoms)])
             yield (

@@ -1,0 +1,1 @@
+"""The functional forms of the common force fields. docs/forces.md lists them."""
