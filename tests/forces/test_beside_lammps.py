@@ -74,12 +74,14 @@ BONDED = {
             force(
                 "class2-angle",
                 *[
-                    "theta0 = 112, k2 = 39, k3 = -7, k4 = -9, bb = 3.3, bb_r1 = 1.53, bb_r2 = 1.4, ba1 = 20, ba2 = 11, ba_r1 = 1.5, ba_r2 = 1.45"
+                    "theta0 = 112, k2 = 39, k3 = -7, k4 = -9, bb = 3.3, bb_r1 = 1.53, bb_r2 = 1.4, "
+                    "ba1 = 20, ba2 = 11, ba_r1 = 1.5, ba_r2 = 1.45"
                 ]
                 * 2,
             )
         ],
-        "angle_style class2\nangle_coeff * 112 39 -7 -9\nangle_coeff * bb 3.3 1.53 1.4\nangle_coeff * ba 20 11 1.5 1.45",
+        "angle_style class2\nangle_coeff * 112 39 -7 -9\nangle_coeff * bb 3.3 1.53 1.4\n"
+        "angle_coeff * ba 20 11 1.5 1.45",
     ),
     "periodic dihedrals": (
         [
@@ -103,16 +105,20 @@ BONDED = {
             force(
                 "class2-dihedral",
                 *[
-                    "k = [0.3, -0.2, 0.4], phase = [20, 0, 75], mbt = [-1.4, 3.6, 0.3], mbt_r2 = 1.53, ebt1 = [0.2, 0.4, -0.9], "
-                    "ebt3 = [0.1, -0.6, 0.5], ebt_r1 = 1.4, ebt_r3 = 1.6, at1 = [-0.2, 0.7, 0.1], at2 = [0.3, 0.5, -0.4], "
-                    "at_theta1 = 112, at_theta2 = 105, aat = -16, aat_theta1 = 110, aat_theta2 = 104, bb13 = 7, bb13_r1 = 1.45, "
+                    "k = [0.3, -0.2, 0.4], phase = [20, 0, 75], mbt = [-1.4, 3.6, 0.3], mbt_r2 = 1.53, "
+                    "ebt1 = [0.2, 0.4, -0.9], "
+                    "ebt3 = [0.1, -0.6, 0.5], ebt_r1 = 1.4, ebt_r3 = 1.6, at1 = [-0.2, 0.7, 0.1], "
+                    "at2 = [0.3, 0.5, -0.4], "
+                    "at_theta1 = 112, at_theta2 = 105, aat = -16, aat_theta1 = 110, aat_theta2 = 104, "
+                    "bb13 = 7, bb13_r1 = 1.45, "
                     "bb13_r3 = 1.55"
                 ]
                 * 2,
             )
         ],
         "dihedral_style class2\ndihedral_coeff * 0.3 20 -0.2 0 0.4 75\ndihedral_coeff * mbt -1.4 3.6 0.3 1.53\n"
-        "dihedral_coeff * ebt 0.2 0.4 -0.9 0.1 -0.6 0.5 1.4 1.6\ndihedral_coeff * at -0.2 0.7 0.1 0.3 0.5 -0.4 112 105\n"
+        "dihedral_coeff * ebt 0.2 0.4 -0.9 0.1 -0.6 0.5 1.4 1.6\n"
+        "dihedral_coeff * at -0.2 0.7 0.1 0.3 0.5 -0.4 112 105\n"
         "dihedral_coeff * aat -16 110 104\ndihedral_coeff * bb13 7 1.45 1.55",
     ),
     "class2 impropers": (
