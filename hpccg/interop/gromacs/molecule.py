@@ -80,7 +80,7 @@ class MoleculeReader:
 
     def __init__(self, force_field: ForceField, notes: Notes) -> None:
         self._force_field, self._notes = force_field, notes
-        self._impropers: set[tuple[object, ...]] = set()
+        self._impropers: set[tuple[Function, tuple[str, ...]]] = set()
 
     def read(self, kind: MoleculeType) -> Molecule:
         molecule = Molecule(kind.name)
@@ -174,18 +174,18 @@ class MoleculeReader:
         return [(*coulomb, *self._force_field.dispersion(line.place, given[-2:]))]
 
     def _in_leap_order(self, molecule: Molecule, function: Function, atoms: tuple[int, ...]) -> tuple[int, ...]:
-        """The outer atoms of an improper are sorted by their types, but for the first improper of its kind."""
-        own = molecule.bonded_names(atoms)
-        names = self._force_field.fitting_names(function, own)
-        if names is None:
+        """The atoms around the third are sorted by their types, but in the first improper of each type."""
+        fitting = self._force_field.fitting_names(function, molecule.bonded_names(atoms))
+        if fitting is None:
             return atoms
-        marks = {(function.name, own), (function.name, atoms)}
-        is_first = self._impropers.isdisjoint(marks)
-        self._impropers |= marks
-        if is_first:
+        names = tuple("" if name == WILDCARD else name for name in fitting)
+        if names > names[::-1]:
+            names, atoms = names[::-1], atoms[::-1]
+        if (function, names) not in self._impropers:
+            self._impropers.add((function, names))
             return atoms
-        i, j, last = sorted((names[k] if names[k] != WILDCARD else "", atoms[k]) for k in (0, 1, 3))
-        return i[1], j[1], atoms[2], last[1]
+        first, second, last = (atoms[k] for k in sorted((0, 1, 3), key=lambda k: (names[k], atoms[k])))
+        return first, second, atoms[2], last
 
 
 def _has_numbers(function: Function, words: Sequence[str]) -> bool:

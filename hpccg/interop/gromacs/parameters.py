@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -167,12 +168,7 @@ class ForceField:
     def cmap(self, names: Sequence[str], residues: Sequence[str]) -> Cmap | None:
         """A map may be for one residue, as in N-GLY, or say that it is for all, as in N-*."""
         spellings = [(name, f"{name}-*", f"{name}-{residue}") for name, residue in zip(names, residues, strict=True)]
-        fitting = (
-            cmap
-            for cmap in self._cmaps
-            if all(name in allowed for name, allowed in zip(cmap.names, spellings, strict=True))
-        )
-        return next(fitting, None)
+        return next((cmap for cmap in self._cmaps if all(map(operator.contains, spellings, cmap.names))), None)
 
     def _entry(self, function: Function, names: tuple[str, ...]) -> _Entry | None:
         """Of the dihedral types that fit, the first with the fewest wildcards."""
