@@ -24,7 +24,11 @@ WALLS = {"pbc": "xy", "nwall": 2, "wall-atomtype": "CT O", "wall-density": "30 4
 SETTINGS = {
     "as it is": {},
     "arithmetic mixing, all bonds held": {"define": "-DRULE=2", "constraints": "all-bonds", "DispCorr": "Ener"},
-    "c6 and c12, flexible": {"define": "-DRULE=1 -DC6_C12 -DFLEXIBLE", "constraints": "none", "DispCorr": "AllEnerPres"},
+    "c6 and c12, flexible": {
+        "define": "-DRULE=1 -DC6_C12 -DFLEXIBLE",
+        "constraints": "none",
+        "DispCorr": "AllEnerPres",
+    },
     "force switch": {"vdw-modifier": "force-switch", "rvdw-switch": 0.7, "epsilon-r": 2.5, "pme-order": 6},
     "potential switch": {"vdwtype": "switch", "rvdw-switch": 0.6, "rvdw": 0.8, "coulomb-modifier": "none"},
     "reaction field": {"coulombtype": "reaction-field", "epsilon-rf": 54, "epsilon-r": 2, "vdw-modifier": "none"},
@@ -97,17 +101,20 @@ def test_terms_between_molecules_in_a_tilted_box_are_those_of_gromacs(folder):
     require_as_in_gromacs(files, folder / "out")
 
 
+PEPTIDE = """1 CA, 1 N, b, a, 1.46 120 180; 1 C, 1 CA, 1 N, b, 1.52 111 -70; 1 CB, 1 CA, 1 N, b, 1.53 110 168;
+    2 N, 1 C, 1 CA, 1 N, 1.33 116 140; 1 O, 1 C, 1 CA, 1 N, 1.23 121 -45; 2 CA, 2 N, 1 C, 1 CA, 1.46 122 175;
+    2 C, 2 CA, 2 N, 1 C, 1.52 111 -100; 2 CB, 2 CA, 2 N, 1 C, 1.53 110 138; 2 CG, 2 CB, 2 CA, 2 N, 1.51 114 -65;
+    2 CD1, 2 CG, 2 CB, 2 CA, 1.39 120 95; 2 CD2, 2 CG, 2 CB, 2 CA, 1.39 120 -80;
+    2 CE1, 2 CD1, 2 CG, 2 CB, 1.39 120 177; 2 CE2, 2 CD2, 2 CG, 2 CB, 1.39 120 185;
+    2 CZ, 2 CE1, 2 CD1, 2 CG, 1.39 120 3; 3 N, 2 C, 2 CA, 2 N, 1.33 116 130; 2 O, 2 C, 2 CA, 2 N, 1.23 121 -55;
+    3 CA, 3 N, 2 C, 2 CA, 1.46 122 185; 3 C, 3 CA, 3 N, 2 C, 1.52 111 -80; 3 O, 3 C, 3 CA, 3 N, 1.25 118 -20;
+    3 OXT, 3 C, 3 CA, 3 N, 1.25 118 165"""
+
+
 def peptide_structure():
     """The heavy atoms of Ala-Phe-Gly, grown from their bond lengths, angles and dihedrals."""
     atoms = {"a": np.array([-1.0, 1.0, 0.0]), "b": np.array([-1.0, 0.0, 0.0]), "1 N": np.zeros(3)}
-    for line in """1 CA, 1 N, b, a, 1.46 120 180; 1 C, 1 CA, 1 N, b, 1.52 111 -70; 1 CB, 1 CA, 1 N, b, 1.53 110 168;
-        2 N, 1 C, 1 CA, 1 N, 1.33 116 140; 1 O, 1 C, 1 CA, 1 N, 1.23 121 -45; 2 CA, 2 N, 1 C, 1 CA, 1.46 122 175;
-        2 C, 2 CA, 2 N, 1 C, 1.52 111 -100; 2 CB, 2 CA, 2 N, 1 C, 1.53 110 138; 2 CG, 2 CB, 2 CA, 2 N, 1.51 114 -65;
-        2 CD1, 2 CG, 2 CB, 2 CA, 1.39 120 95; 2 CD2, 2 CG, 2 CB, 2 CA, 1.39 120 -80;
-        2 CE1, 2 CD1, 2 CG, 2 CB, 1.39 120 177; 2 CE2, 2 CD2, 2 CG, 2 CB, 1.39 120 185;
-        2 CZ, 2 CE1, 2 CD1, 2 CG, 1.39 120 3; 3 N, 2 C, 2 CA, 2 N, 1.33 116 130; 2 O, 2 C, 2 CA, 2 N, 1.23 121 -55;
-        3 CA, 3 N, 2 C, 2 CA, 1.46 122 185; 3 C, 3 CA, 3 N, 2 C, 1.52 111 -80; 3 O, 3 C, 3 CA, 3 N, 1.25 118 -20;
-        3 OXT, 3 C, 3 CA, 3 N, 1.25 118 165""".split(";"):
+    for line in PEPTIDE.split(";"):
         name, *parents, numbers = (part.strip() for part in line.split(","))
         length, angle, twist = np.array(numbers.split(), float) * [1, np.pi / 180, np.pi / 180]
         c, b, a = (atoms[parent] for parent in parents)

@@ -57,7 +57,9 @@ both OUTER
 
 def test_a_guarded_file_may_include_itself_but_a_loop_is_an_error(folder):
     assert preprocessed(folder, a='#ifndef A\n#define A\n#include "a.itp"\nonce\n#endif\n') == [(4, "once")]
-    with pytest.raises(InputError, match="b.itp, line 2: the includes form a loop: a.itp includes b.itp includes a.itp"):
+    with pytest.raises(
+        InputError, match="b.itp, line 2: the includes form a loop: a.itp includes b.itp includes a.itp"
+    ):
         preprocessed(folder, a='#include "b.itp"\n', b='\n#include "a.itp"\n')
 
 
@@ -156,7 +158,12 @@ def test_the_thermostat_and_the_barostat_are_those_of_the_mdp(folder, given, key
 
 
 def test_an_axis_with_no_compressibility_is_fixed_and_a_stand_in_is_listed(folder):
-    given = {"pcoupl": "Parrinello-Rahman", "pcoupltype": "semiisotropic", "ref-p": "1 2.0265", "compressibility": "0 1"}
+    given = {
+        "pcoupl": "Parrinello-Rahman",
+        "pcoupltype": "semiisotropic",
+        "ref-p": "1 2.0265",
+        "compressibility": "0 1",
+    }
     files = toy_set_up(folder, given)
     barostat = case_of(files)["stage"][0]["barostat"]
     assert (barostat["coupling"], barostat["pressure"]) == (["z"], [2.0])
@@ -191,7 +198,10 @@ def test_nothing_is_replaced_unless_asked_and_an_input_never_is(folder):
     assert "--overwrite" in cli("import", *files, "--out", folder, "--no-check", expect=2).err
     (files[0].parent / "molecules.itp").rename(files[0].parent / "system.data")
     files[0].write_text(files[0].read_text().replace("molecules.itp", "system.data"))
-    assert "one of its inputs" in cli("import", *files, "--out", files[0].parent, "--overwrite", "--no-check", expect=2).err
+    assert (
+        "one of its inputs"
+        in cli("import", *files, "--out", files[0].parent, "--overwrite", "--no-check", expect=2).err
+    )
 
 
 @pytest.mark.parametrize(
@@ -208,7 +218,7 @@ def test_wrong_files_and_mappings_are_named(folder):
     assert "--mapping cannot be '0'" in cli("import", *files, "--out", folder, "--mapping", "0", expect=2).err
 
 
-ODD_WORDS = "0 -1 1 2 9 14 99 1e29 -1e29 1e-300 1e999 nan 0.0 x X [ ] ; \\ # #else #endif = é \0 yes no".split(" ")
+ODD_WORDS = "0 -1 1 2 9 14 99 1e29 -1e29 1e-300 1e999 nan 0.0 x X [ ] ; \\ # #else #endif = é \0 yes no"
 
 
 @st.composite
@@ -216,7 +226,7 @@ def mutated(draw, name):
     lines = [line.split() for line in (TOY / name).read_text().splitlines()]
     for _ in range(draw(st.integers(1, 3))):
         k, other = (draw(st.integers(0, len(lines) - 1)) for _ in range(2))
-        place, word = draw(st.integers(0, 9)) % (len(lines[k]) or 1), draw(st.sampled_from(ODD_WORDS))
+        place, word = draw(st.integers(0, 9)) % (len(lines[k]) or 1), draw(st.sampled_from(ODD_WORDS.split()))
         before, after = lines[k][:place], lines[k][place + 1 :]
         lines[k] = draw(st.sampled_from([[*before, word, *after], [*before, *after], before, lines[other], []]))
     return name, "\n".join(map(" ".join, lines))
@@ -228,7 +238,9 @@ def copied(tmp_path_factory):
 
 
 @settings(max_examples=150)
-@given(st.one_of(*map(mutated, ["topol.top", "molecules.itp", "toy.ff/forcefield.itp", "toy.ff/bonded.itp", "run.mdp"])))
+@given(
+    st.one_of(*map(mutated, ["topol.top", "molecules.itp", "toy.ff/forcefield.itp", "toy.ff/bonded.itp", "run.mdp"]))
+)
 def test_a_mutated_file_gives_a_case_or_an_error_that_names_a_file(copied, mutation):
     name, text = mutation
     path = copied[0].parent / name

@@ -13,6 +13,7 @@ from hpccg.interop.gromacs.molecule import Molecule, pairs_by_distance
 from hpccg.interop.gromacs.parameters import AtomType
 from hpccg.interop.gromacs.sites import site_lines
 from hpccg.interop.importing.types import TypeNames
+from hpccg.io.formats.lammps_data import LEAST_MASS
 from hpccg.io.formats.reading import FrameReader, read_frame
 from hpccg.io.text import format_rows
 from hpccg.parallel.comm import Columns, Comm
@@ -20,7 +21,6 @@ from hpccg.parallel.messages import log
 from hpccg.parallel.tables import concatenate
 from hpccg.system.system import System
 
-NO_MASS = 1e-9  # a data file needs a mass for a virtual site, which the case then sets to 0
 NAME_LETTERS = 4  # that the fixed columns of every structure file have room for
 
 
@@ -69,7 +69,6 @@ class Assembly:
         self._kinds = {each.molecule.name: each for each in stretches}
         self._types = TypeNames()
         self.atom_types: dict[str, AtomType] = {}  # by their names in the case, which tell the masses apart
-        self.massless: dict[str, float] = {}
         self.special_depth = min(map(_excluded_depth, [*self._kinds.values(), *between]))
 
     def _columns(self, molecule: Molecule, names: dict[str, dict[str, int]]) -> Columns:
@@ -77,10 +76,7 @@ class Assembly:
         kinds = []
         for atom in molecule.atoms:
             kinds.append(self._types.index((atom.kind.name, round(atom.mass, 9)), atom.kind.name))
-            name = self._types.names[kinds[-1]]
-            self.atom_types[name] = atom.kind
-            if not atom.mass:
-                self.massless[name] = 0.0
+            self.atom_types[self._types.names[kinds[-1]]] = atom.kind
         words = {
             "atom_name": [atom.name for atom in molecule.atoms],
             "residue_name": [atom.residue_name for atom in molecule.atoms],
@@ -92,7 +88,7 @@ class Assembly:
         }
         return columns | {
             "type": np.array(kinds),
-            "mass": np.array([atom.mass or NO_MASS for atom in molecule.atoms]),
+            "mass": np.array([atom.mass or LEAST_MASS for atom in molecule.atoms]),
             "charge": np.array([atom.charge for atom in molecule.atoms]),
             "residue": np.array([atom.residue for atom in molecule.atoms]),
         }

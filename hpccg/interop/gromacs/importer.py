@@ -90,7 +90,7 @@ def _add_side_files(set_up: SetUp, assembly: Assembly, held: Table, mdp: Mdp, st
     """The virtual sites, the constraints and the restraints."""
     if lines := assembly.site_lines():
         set_up.files[SITES_FILE] = "\n".join(["# kind, site, parents : numbers", *lines, ""])
-        set_up.system_keys |= {"masses": assembly.massless, "massless": SITES_FILE}
+        set_up.system_keys["massless"] = SITES_FILE
     if lines := assembly.tie_lines():
         set_up.files[TIES_FILE] = "\n".join(["# id id : length", *lines, ""])
         held = held | {"distances": TIES_FILE}

@@ -19,7 +19,6 @@ CASE_FILE, SYSTEM_FILE = "case.toml", "system.data"
 MOST_ROWS = 12  # of coefficients in the case itself
 DIGITS = 12  # which hides the rounding of a change of units
 LONGEST_LINE = 120
-TABLES_IN_FILES = False
 STAGE_MAY_LACK_STEPS = False
 
 
@@ -60,7 +59,7 @@ def _force_lines(force: ForceTable, files: dict[str, str]) -> list[str]:
     lines = ["[[force]]", *table_lines({"kind": force.kind} | force.options)]
     rows = [f"{_key(name)} = {_value(entry)}" for name, entry in force.coefficients.items()]
     is_small = len(rows) <= MOST_ROWS and all(len(row) <= 2 * LONGEST_LINE for row in rows)
-    if is_small or not TABLES_IN_FILES:
+    if is_small:
         return lines + [f"coefficients.{row}" for row in rows]
     name, copies = f"{force.kind}.toml", 1
     while name in files:
