@@ -19,7 +19,8 @@ from hpccg.model.force_tables import FORCES
 PAGE = Path(__file__).parent.parent / "docs" / "case-reference.md"
 NOT_KEYS = {"self", "comm", "overwrite", "path", "checkpoint"}
 WORDS = {int: "whole number", float: "number", str: "text", bool: "true or false"}
-PLAIN = {"the top level": TOP_KEYS, "`[system]`": SYSTEM_KEYS, "`[[stage]]`": STAGE_KEYS, "`[coarsen]`": COARSEN_KEYS}
+PLAIN = {"": TOP_KEYS, "system": SYSTEM_KEYS, "stage": STAGE_KEYS, "coarsen": COARSEN_KEYS}
+TITLES = {"": "the top level", "system": "`[system]`", "stage": "`[[stage]]`", "coarsen": "`[coarsen]`"}
 TABLES = {
     "system.build": BUILDERS,
     "constraints": hpccg.Constraints,
@@ -39,7 +40,12 @@ TABLES = {
 }
 FILES = {"file": "text", "every": "whole number"}
 ADDED = {"stage.profile": FILES, "output.trajectory": FILES, "field_theory": {"steps": WORDS[int]}}
-GIVEN_ELSEWHERE = {"field_theory": {"forces", "units", "seed"}, "coarsen.refine": {"targets", "terms"}}
+GIVEN_ELSEWHERE = {
+    "field_theory": {"forces", "units", "seed"},
+    "coarsen.refine": {"targets", "terms"},
+    "output.trajectory": {"file"},
+}
+FILE_KEYS = {("constraints", "distances")}  # where the case names a file, and Python passes something else
 GIVEN_MODEL = """### `method = "model"`
 
 Judges a saved model, and fits no forces.
@@ -47,6 +53,13 @@ Judges a saved model, and fits no forces.
 | key | value | default | meaning |
 |---|---|---|---|
 | `folder` | text | required | the model's folder. |"""
+
+
+class Key(typing.NamedTuple):
+    name: str
+    words: str
+    default: str  # as TOML, in backticks
+    meaning: str = ""
 
 
 def in_words(hint) -> str:
@@ -68,30 +81,51 @@ def in_toml(default) -> str:
     return "`" + repr(shown).replace("'", '"').replace("True", "true").replace("False", "false") + "`"
 
 
-def added_rows(table: str, function) -> list[tuple[str, ...]]:
+def added_rows(table: str, function) -> list[Key]:
     """The keys that the case reads beside the arguments of the class."""
     if table != "stage.flow":
-        return [(f"`{name}`", words, "", "") for name, words in ADDED.get(table, {}).items()]
+        return [Key(name, words, "") for name, words in ADDED.get(table, {}).items()]
     key = sampling_key(function)
     usual = "" if key == "every" else " By default, `every`."
     return [
-        ("`file`", WORDS[str], "", "the JSON file of the profile and the viscosity."),
-        (f"`{key}`", WORDS[int], "", f"steps between their samples.{usual}"),
+        Key("file", WORDS[str], "", "the JSON file of the profile and the viscosity."),
+        Key(key, WORDS[int], "", f"steps between their samples.{usual}"),
     ]
 
 
-def describe(table: str, function) -> str:
-    summary, *rest = re.split(r"\n\n(?=Args:|Attributes:)", inspect.getdoc(function) or "")
+def constructor(function):
+    return function.__init__ if isinstance(function, type) else function
+
+
+def keys_of(table: str, function) -> list[Key]:
+    _, *rest = re.split(r"\n\n(?=Args:|Attributes:)", inspect.getdoc(function) or "")
     listed = re.findall(r"^    (\w[\w, ]*): (.*(?:\n {8}.*)*)", "".join(p for p in rest if p.startswith("Args")), re.M)
     meanings = {name: " ".join(text.split()) for names, text in listed for name in names.split(", ")}
-    called = function.__init__ if isinstance(function, type) else function
+    called = constructor(function)
     hints, skipped = typing.get_type_hints(called), NOT_KEYS | GIVEN_ELSEWHERE.get(table, set())
+    keys = []
+    for name, parameter in inspect.signature(called).parameters.items():
+        if (table, name) in FILE_KEYS:
+            keys.append(Key(name, "file", "", meanings.get(name, "")))
+        elif name not in skipped:
+            keys.append(Key(name, in_words(hints[name]), in_toml(parameter.default), meanings.get(name, "")))
+    return keys + added_rows(table, function)
+
+
+def kinds_of(table: str) -> dict:
+    """The classes or functions that read a table, by its kind; or under None, if it has no kinds."""
+    return TABLES[table] if isinstance(TABLES[table], dict) else {None: TABLES[table]}
+
+
+def selector_of(table: str) -> str:
+    return "method" if TABLES[table] in (FITS, REFINEMENTS) else "kind"
+
+
+def describe(table: str, function) -> str:
     rows = [
-        (f"`{name}`", in_words(hints[name]), in_toml(parameter.default), meanings.get(name, "").replace("|", "\\|"))
-        for name, parameter in inspect.signature(called).parameters.items()
-        if name not in skipped
-    ] + added_rows(table, function)
-    opening = " ".join(summary.split("\n\n")[0].split()).replace(" Collective.", "")
+        (f"`{key.name}`", key.words, key.default, key.meaning.replace("|", "\\|")) for key in keys_of(table, function)
+    ]
+    opening = " ".join((inspect.getdoc(function) or "").split("\n\n")[0].split()).replace(" Collective.", "")
     return "\n".join(
         [textwrap.fill(f"`hpccg.{function.__name__}`. {opening}", 120), "", "| key | value | default | meaning |"]
         + ["|---" * 4 + "|", *(f"| {' | '.join(row)} |" for row in rows)]
@@ -104,12 +138,13 @@ def page() -> str:
         "`tools/case_reference.py` writes this page from the code that reads a case. [Case files](case-files.md) and\n"
         "[Coarse-graining](coarsening.md) explain the keys. Each inner table takes the arguments of a Python class.",
         "| table | keys |\n|---|---|\n"
-        + "\n".join(f"| {name} | {', '.join(f'`{key}`' for key in keys)} |" for name, keys in PLAIN.items()),
+        + "\n".join(f"| {TITLES[name]} | {', '.join(f'`{key}`' for key in keys)} |" for name, keys in PLAIN.items()),
     ]
     for table, kinds in TABLES.items():
         parts.append(f"## `{table}`")
-        for kind, function in kinds.items() if isinstance(kinds, dict) else [(None, kinds)]:
-            parts += [f'### `{"method" if kinds in (FITS, REFINEMENTS) else "kind"} = "{kind}"`'] * bool(kind)
+        for kind, function in kinds_of(table).items():
+            if kind:
+                parts.append(f'### `{selector_of(table)} = "{kind}"`')
             parts.append(describe(table, function))
         if kinds is FITS:
             parts.append(GIVEN_MODEL)
