@@ -38,6 +38,12 @@ def _read(parent: Case, plan: Coarsening, key: str, path: Path) -> StateCase:
     return StateCase(path.stem, case, own, key == "predict", targets)
 
 
+def _are_the_same(case: Case, other: Case) -> bool:
+    """Cases with the same text differ if they lie in other folders, and so name other files."""
+    files, others = ([path.resolve() for path in each.inputs[1:]] for each in (case, other))
+    return case.top.values == other.top.values and files == others
+
+
 def read_states(parent: Case, plan: Coarsening) -> list[StateCase]:
     """The fitted ones first. A case that has a system or a trajectory of its own is a state too. Collective."""
     table, found = plan.table, []
@@ -50,10 +56,7 @@ def read_states(parent: Case, plan: Coarsening) -> list[StateCase]:
         for name in table.get(key, list[str], []):
             state = _read(parent, plan, key, table.path.parent / Path(name).expanduser())
             for other in found:
-                if (
-                    other.case.top.path.resolve() == state.case.top.path.resolve()
-                    or other.case.top.values == state.case.top.values
-                ):
+                if _are_the_same(other.case, state.case):
                     raise table.error(
                         f"{name} is the same case as {other.case.top.path.name}. List each state once.", key
                     )

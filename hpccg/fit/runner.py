@@ -9,6 +9,7 @@ from hpccg.errors import HpccgError, InputError, SimulationError, positive, whol
 from hpccg.forces.base import fingerprint
 from hpccg.forces.facts import force_facts
 from hpccg.io.checkpoint.facts import checksum_of_facts
+from hpccg.io.files import WriteError
 from hpccg.model.model import Model
 from hpccg.model.time_step import safe_time_step
 from hpccg.simulation import Simulation
@@ -71,6 +72,8 @@ def blamed(run: str, key: str, dt: float | None) -> Iterator[None]:
     """Say which run of a model failed, and which key sets its time step."""
     try:
         yield
+    except WriteError:
+        raise
     except HpccgError as error:
         raise SimulationError(f"{run}, with `{key}` = {dt:g}, failed: {error}") from None
 

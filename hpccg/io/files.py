@@ -25,6 +25,18 @@ LOCK_SECONDS = 2.0  # the ranks of a killed job can outlive their launcher for a
 _locks: "WeakValueDictionary[Path, Lock]" = WeakValueDictionary()
 
 
+class WriteError(HpccgError):
+    """A file could not be written, which says nothing of the run that asked for it."""
+
+
+class _UnwritablePath(WriteError, InputError):
+    pass
+
+
+class _FailedWrite(WriteError, SimulationError):
+    pass
+
+
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
     """Turn the failures of writing into errors that name the file."""
@@ -33,16 +45,12 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else str(error)
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise SimulationError(
+            raise _FailedWrite(
                 f"cannot write {path}: the disk is full or a quota is reached ({reason}). "
-                "The last checkpoint, if there "
-                "is one, is intact: free some space, and go on with --restart."
+                "The last checkpoint, if there is one, is intact: free some space, and go on with --restart."
             ) from None
-        kind = (
-            InputError
-            if error.errno in (errno.EACCES, errno.ENOENT, errno.EROFS, errno.EISDIR, errno.ENOTDIR, errno.EEXIST)
-            else SimulationError
-        )
+        bad_paths = errno.EACCES, errno.ENOENT, errno.EROFS, errno.EISDIR, errno.ENOTDIR, errno.EEXIST
+        kind = _UnwritablePath if error.errno in bad_paths else _FailedWrite
         raise kind(f"cannot write {path}: {reason}. Check the folder and its permissions.") from None
 
 

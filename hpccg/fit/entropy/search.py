@@ -17,6 +17,7 @@ from hpccg.fit.runner import DISCARDED, Runner
 from hpccg.fit.side_by_side import run_side_by_side
 from hpccg.forces.base import fingerprint
 from hpccg.io.checkpoint.facts import plain
+from hpccg.io.files import WriteError
 from hpccg.model.model import Model
 from hpccg.parallel.messages import log
 from hpccg.parallel.shares import Shares
@@ -218,8 +219,10 @@ class Search:
         model.dt = progress.dt
         try:
             frames, sites = self._sample_all(model)
+        except WriteError:
+            raise
         except HpccgError as error:
-            if progress.gradient is None or "cannot write" in str(error):
+            if progress.gradient is None:
                 raise SimulationError(
                     f"the first run of relative entropy, with the time step {model.dt:g}, failed: {error}"
                 ) from None
