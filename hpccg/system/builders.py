@@ -23,6 +23,23 @@ _LATTICES: dict[str, tuple[list[float], list[tuple[float, ...]]]] = {
     "square": ([1, 1], [(0, 0, 0)]),
     "hex": ([1, math.sqrt(3)], [(0, 0, 0), (0.5, 0.5, 0)]),
 }
+_SHAPES = {
+    "cube": Box([1.0] * 3),
+    "dodecahedron": Box.dodecahedron(1.0),
+    "octahedron": Box.truncated_octahedron(1.0),
+}
+
+
+def box_of_volume(shape: str, volume: float, dimensions: int = 3) -> Box:
+    """A "cube", which in 2D is a square; a rhombic "dodecahedron"; or a truncated "octahedron"."""
+    unit = _SHAPES[one_of("shape", shape, _SHAPES)]
+    if dimensions not in (2, 3):
+        raise InputError(f"dimensions must be 2 or 3, not {dimensions!r}")
+    if shape == "cube":
+        return Box([volume ** (1 / dimensions)] * dimensions)
+    if dimensions == 2:
+        raise InputError(f"shape {shape!r} needs three dimensions. Remove it.")
+    return unit.scaled([(volume / unit.volume) ** (1 / 3)] * 3)
 
 
 def _share(comm: Comm, count: int) -> NDArray:
@@ -62,18 +79,22 @@ def build_stars(
     solvent: int = 0,
     bond_length: float = 0.97,
     dimensions: int = 3,
+    shape: str = "cube",
     seed: int = 1,
     units: str = "lj",
     comm: Any = None,
 ) -> System:
-    """`count` stars, each a core bead with `arms` random walks of `arm_length` beads, in a cubic box. Collective.
+    """`count` stars, each a core bead with `arms` random walks of `arm_length` beads. Collective.
 
     The beads have type "1" and are joined by bonds of type "1". The `solvent` particles have type "2" and molecule 0.
     `density` counts both. The beads overlap, so call `push_off` before a run.
+
+    Args:
+        shape: of the box: "cube", "dodecahedron" or "octahedron".
     """
     bead = np.arange(whole("arms", arms) * whole("arm_length", arm_length))
     parents = np.where(bead % arm_length == 0, 0, bead)
-    return _build_trees(parents, count, density, solvent, bond_length, dimensions, seed, units, as_comm(comm))
+    return _build_trees(parents, count, density, solvent, bond_length, dimensions, shape, seed, units, as_comm(comm))
 
 
 def build_chains(
@@ -84,6 +105,7 @@ def build_chains(
     solvent: int = 0,
     bond_length: float = 0.97,
     dimensions: int = 3,
+    shape: str = "cube",
     seed: int = 1,
     units: str = "lj",
     comm: Any = None,
@@ -93,7 +115,7 @@ def build_chains(
     In 2D, where chains that cross would stay crossed, they start straight and side by side.
     """
     parents = np.arange(whole("length", length) - 1)
-    system = _build_trees(parents, count, density, solvent, bond_length, dimensions, seed, units, as_comm(comm))
+    system = _build_trees(parents, count, density, solvent, bond_length, dimensions, shape, seed, units, as_comm(comm))
     if dimensions == 2:
         _lay_along_helix(system, length, count * length, bond_length)
     return system
@@ -138,6 +160,7 @@ def _build_trees(
     solvent: int,
     bond_length: float,
     dimensions: int,
+    shape: str,
     seed: int,
     units: str,
     comm: Comm,
@@ -146,16 +169,14 @@ def _build_trees(
     beads = len(parents) + 1
     size = whole("count", count) * beads + whole("solvent", solvent, 0)
     require_room(comm, size, "count")
-    if dimensions not in (2, 3):
-        raise InputError(f"dimensions must be 2 or 3, not {dimensions!r}")
-    box = Box([(size / positive("density", density)) ** (1 / dimensions)] * dimensions)
+    box = box_of_volume(shape, size / positive("density", density), dimensions)
     flat = np.arange(3) < dimensions
     molecules = _share(comm, count)
     ids = molecules[:, None] * beads + np.arange(1, beads + 1)
     free_ids = count * beads + 1 + _share(comm, solvent)
 
     def anywhere(ids: NDArray) -> NDArray:
-        return uniforms(stream_key(seed, "build places"), ids)[:, :3] * box.lengths * flat
+        return uniforms(stream_key(seed, "build places"), ids)[:, :3] @ box.cell * flat
 
     steps = normals(stream_key(seed, "build bonds"), ids.ravel())[:, :3].reshape(*ids.shape, 3) * flat
     steps /= np.linalg.norm(steps, axis=2, keepdims=True)

@@ -1,5 +1,6 @@
 """Fill a box with copies of molecules."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from hpccg.errors import InputError, positive, whole
 from hpccg.parallel.launch import as_comm
 from hpccg.parallel.tables import concatenate, sort_rows
 from hpccg.system.box import Box
+from hpccg.system.builders import box_of_volume
 from hpccg.system.groups import Groups
 from hpccg.system.limits import require_room
 from hpccg.system.system import NAME_COLUMNS, System, index_names
@@ -92,33 +94,41 @@ def _merged_coefficients(templates: list[_Template], indices: dict[str, list[NDA
     return merged
 
 
-def _poses(shapes: list[NDArray], counts: Sequence[int], side: float, seed: int) -> tuple[NDArray, NDArray]:
+def _with_images(box: Box, position: NDArray, reach: float) -> tuple[NDArray, NDArray]:
+    """Of positions in the box: they and their images within `reach` of it, and the row that each is a copy of."""
+    fractions, margin = position @ box.inverse, reach / box.heights
+    shifts = np.array(list(itertools.product(*(range(-n, n + 1) for n in np.ceil(margin).astype(int)))))
+    rows = [np.flatnonzero((np.abs(fractions + shift - 0.5) <= 0.5 + margin).all(axis=1)) for shift in shifts]
+    images = [position[near] + shift @ box.cell for near, shift in zip(rows, shifts, strict=True)]
+    return np.concatenate(images), np.concatenate(rows)
+
+
+def _poses(shapes: list[NDArray], counts: Sequence[int], box: Box, seed: int) -> tuple[NDArray, NDArray]:
     """Centres and rotations. From a lattice, random rigid moves are tried, and kept where they lessen the overlap."""
     from scipy.spatial import cKDTree
     from scipy.spatial.transform import Rotation
 
     rng, total = np.random.default_rng(seed), sum(counts)
     across = int(np.ceil(total ** (1 / 3) - 1e-9))
-    centres = rng.permutation(np.indices((across,) * 3).reshape(3, -1).T)[:total] * side / across
+    centres = rng.permutation(np.indices((across,) * 3).reshape(3, -1).T)[:total] @ box.cell / across
     turns = Rotation.from_quat(rng.normal(size=(total, 4))).as_matrix()
     atoms = np.concatenate([np.tile(shape, (count, 1)) for shape, count in zip(shapes, counts, strict=True)])
     owner = np.arange(total).repeat(np.repeat(list(map(len, shapes)), counts))
-    reach = 1.1 * side / len(atoms) ** (1 / 3)
+    reach = 1.1 * (box.volume / len(atoms)) ** (1 / 3)
 
-    def tree(centres: NDArray, turns: NDArray, rows: Any) -> Any:
-        return cKDTree(
-            (centres[owner[rows]] + np.einsum("nab,nb->na", turns[owner[rows]], atoms[rows])) % side % side,
-            boxsize=side,
-        )
+    def places(centres: NDArray, turns: NDArray, rows: Any) -> NDArray:
+        position = centres[owner[rows]] + np.einsum("nab,nb->na", turns[owner[rows]], atoms[rows])
+        return position - box.turns(position) @ box.cell
 
     for round_ in range(ROUNDS):
         rows, size = np.flatnonzero((rng.random(total) < 0.3)[owner]), rng.random((total, 1)) * (1 - round_ / ROUNDS)
         moved = centres + 0.4 * reach * size * rng.normal(size=(total, 3))
         turned = Rotation.from_rotvec(size**2 * rng.normal(size=(total, 3))).as_matrix() @ turns
-        others, overlaps = tree(centres, turns, slice(None)), []
+        images, originals = _with_images(box, places(centres, turns, slice(None)), reach)
+        others, overlaps = cKDTree(images), []
         for pose in ((centres, turns), (moved, turned)):
-            near = tree(*pose, rows).sparse_distance_matrix(others, reach, output_type="ndarray")
-            near = near[owner[rows[near["i"]]] != owner[near["j"]]]
+            near = cKDTree(places(*pose, rows)).sparse_distance_matrix(others, reach, output_type="ndarray")
+            near = near[owner[rows[near["i"]]] != owner[originals[near["j"]]]]
             overlaps.append(np.bincount(owner[rows[near["i"]]], (reach - near["v"]) ** 4, total))
         better = overlaps[1] < overlaps[0]
         centres[better], turns[better] = moved[better], turned[better]
@@ -126,15 +136,22 @@ def _poses(shapes: list[NDArray], counts: Sequence[int], side: float, seed: int)
 
 
 def build_molecules(
-    molecules: Sequence[System], counts: Sequence[int], density: float, *, seed: int = 1, comm: Any = None
+    molecules: Sequence[System],
+    counts: Sequence[int],
+    density: float,
+    *,
+    shape: str = "cube",
+    seed: int = 1,
+    comm: Any = None,
 ) -> System:
-    """A cubic box with so many copies of each molecule, which keep their shape. Minimise it before a run. Collective.
+    """A box with so many copies of each molecule, which keep their shape. Minimise it before a run. Collective.
 
     Types with names are shared between the molecules. Numbered ones are numbered on, with their Coeffs.
 
     Args:
         molecules: each a system that holds one.
         density: of mass: in g/cm³, in real units.
+        shape: of the box: "cube", "dodecahedron" or "octahedron".
     """
     if not molecules or len(counts) != len(molecules):
         raise InputError(f"counts must have a number for each of the {len(molecules)} molecules")
@@ -145,9 +162,10 @@ def build_molecules(
     sizes = [count * len(each.position) for each, count in zip(templates, counts, strict=True)]
     require_room(ranks, sum(sizes), "counts")
     mass = sum(count * each.columns["mass"].sum() for each, count in zip(templates, counts, strict=True))
-    side = (mass * (GRAMS_PER_CM3 if first.units.name == "real" else 1.0) / positive("density", density)) ** (1 / 3)
+    volume = mass * (GRAMS_PER_CM3 if first.units.name == "real" else 1.0) / positive("density", density)
+    box = box_of_volume(shape, volume)
     centres, turns = ranks.on_root(
-        lambda: _poses([each.position for each in templates], counts, side, whole("seed", seed, 0))
+        lambda: _poses([each.position for each in templates], counts, box, whole("seed", seed, 0))
     )
     families = list(dict.fromkeys(family for each in templates for family in each.terms))
     merged = {"atoms": _merged_types([each.types for each in molecules])}
@@ -180,7 +198,7 @@ def build_molecules(
             terms[family].append(
                 np.column_stack([kinds, (firsts[:, None, None] + rows[:, 1:]).reshape(-1, rows.shape[1] - 1)])
             )
-    system = System(ranks, Box([side] * 3), first.units, merged["atoms"][0], concatenate(parts))
+    system = System(ranks, box, first.units, merged["atoms"][0], concatenate(parts))
     if not any("charge" in each.columns for each in templates):
         del system.particles["charge"]
     if not any("residue" in each.particles for each in molecules):

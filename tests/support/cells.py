@@ -24,6 +24,25 @@ def spread_out(rng, box, spacing):
     return box.origin + (grid + rng.uniform(-0.08, 0.08, grid.shape)) * box.lengths / counts
 
 
+def charged_chains(comm, box, net=0.0):
+    """Chains of three charged beads, which cross the periodic faces. The charges sum to `net`."""
+    rng = np.random.default_rng(2)
+    position = spread_out(rng, box, 1.14)
+    ids = np.arange(1, len(position) + 1)
+    is_bond = (np.linalg.norm(np.diff(position, axis=0), axis=1) < 1.6) & (ids[:-1] % 3 > 0)
+    charge = rng.normal(size=len(ids)) + 0.1 * position[:, 2]
+    system = hpccg.System.from_arrays(
+        box,
+        position + 0.5 * np.array(box.periodic),
+        charge=charge - charge.mean() + net / len(ids),
+        molecule=np.cumsum(np.append(True, ~is_bond)),
+        bonds=np.column_stack([ids[:-1], ids[1:]])[is_bond],
+        comm=comm,
+    )
+    system.set_special(lj=[0, 1, 1], coulomb=[0, 0.5, 1])
+    return system
+
+
 def pairs_within(position, box, cutoff):
     """i, j and x_i - x_j for every ordered pair and image within the cutoff."""
     inverse, periodic = np.linalg.inv(box.cell), np.array(box.periodic)
