@@ -125,12 +125,12 @@ class Lists:
         """Members are sought within half a cell vector, which in a thin, tilted cell may not hold the nearest image."""
         box, is_wrong = self.system.box, False
         for terms in self.terms.values():
-            arms = (self.position[terms.members] - self.position[terms.holders, None]).reshape(-1, 3)
-            gain = np.linalg.norm(arms, axis=1) - np.linalg.norm(box.nearest_image(arms), axis=1)
+            links = np.diff(self.position[terms.members], axis=1).reshape(-1, 3)
+            gain = np.linalg.norm(links, axis=1) - np.linalg.norm(box.nearest_image(links), axis=1)
             is_wrong |= bool((gain > 1e-9 * box.half_width).any())
         if self.system.comm.any(is_wrong):
             raise InputError(
-                f"step {self.system.step}: a bonded term reaches further than {box.half_width:g}, half the least width "
+                f"step {self.system.step}: a bond is longer than {box.half_width:g}, half the least width "
                 "of this tilted box. Make the box larger with `replicate`, or use a less tilted cell of the system."
             )
 
