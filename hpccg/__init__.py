@@ -55,6 +55,7 @@ from hpccg.io.tables.friction_file import read_friction, write_friction
 from hpccg.io.tables.kernel_file import read_kernel, write_kernel
 from hpccg.io.tables.lammps_table import read_table, write_table
 from hpccg.io.tables.series import read_distribution
+from hpccg.io.tables.ties_file import read_distances, read_massless_sites
 from hpccg.mapping.auto import AutoMapping
 from hpccg.mapping.base import IdentityMapping
 from hpccg.mapping.groups import GroupMapping
@@ -195,9 +196,11 @@ __all__ = [
     "minimize",
     "push_off",
     "read",
+    "read_distances",
     "read_distribution",
     "read_friction",
     "read_kernel",
+    "read_massless_sites",
     "read_table",
     "replicate",
     "show_messages",

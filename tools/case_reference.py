@@ -35,6 +35,7 @@ TABLES = {
     "coarsen.forces": FITS,
     "coarsen.refine": REFINEMENTS,
     "coarsen.dynamics": hpccg.Dynamics,
+    "coarsen.charges": hpccg.SiteCharges,
     "coarsen.check": hpccg.Check,
     "field_theory": hpccg.FieldTheory,
 }

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from hpccg.case.fits import read_fit, read_refinement
+from hpccg.case.fits import read_charges, read_fit, read_refinement
 from hpccg.case.mappings import UsualTerms, mapping_files, read_mapping
 from hpccg.case.plugins import import_plugin
 from hpccg.case.stage import Stage
@@ -44,6 +44,7 @@ COARSEN_KEYS = (
     "smear",
     "forces",
     "refine",
+    "charges",
     "dynamics",
     "check",
     "targets",
@@ -113,6 +114,7 @@ class Coarsening:
         self.mapping = self._mapping(UsualTerms())
         inputs += mapping_files(self._mapped_by.section("mapping"))
         self.fit = read_fit(table.section("forces"), units, comm, inputs)
+        self.charges = read_charges(table)
         self.has_targets = bool(getattr(self.fit, "targets", None))
         self.dynamics = table.section("dynamics").build(Dynamics) if "dynamics" in table.values else Dynamics("auto")
         if isinstance(self.fit, GivenModel) and "dynamics" not in table.values:
@@ -177,6 +179,7 @@ class Coarsening:
             "mapping": self.mapping.settings(),
             "forces": self.fit.settings()  # type: ignore[attr-defined]
             | {"subtract": self.table.section("forces").values.get("subtract")},
+            "charges": self.table.values.get("charges"),
             "every": self.every,
             "dynamics": {"method": "langevin or gle" if method in ("langevin", "gle") else method}
             | {name: getattr(self.dynamics, name) for name in ("every", "length", "dt", "cutoff")},

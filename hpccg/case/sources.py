@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hpccg.case.case import Case, Coarsening
-from hpccg.case.fits import read_charges, read_refinement
+from hpccg.case.fits import read_refinement
 from hpccg.case.outputs import Options, Outputs
 from hpccg.case.states import StateCase
 from hpccg.coarsen.pipeline import Pipeline, pipeline_for
@@ -193,7 +193,5 @@ def unsampled_state(each: StateCase) -> State:
 
 
 def pipeline_of(case: Case, plan: Coarsening, states: list[State], out: Path) -> Pipeline:
-    charges = read_charges(plan.table)
-    return pipeline_for(
-        states, plan.fit, plan.refine, plan.dynamics, plan.check, case.seed, out, (), plan.targets, charges
-    )
+    fits = plan.fit, plan.refine, plan.dynamics
+    return pipeline_for(states, *fits, plan.check, case.seed, out, targets=plan.targets, charges=plan.charges)

@@ -104,7 +104,7 @@ class Pipeline:
         charges, first = self._charges, states[0]
         if charges is None or isinstance(self._fitters[0], GivenModel):
             return False
-        applies = any(charges.applies_to(state, state.outline()) for state in states if not state.is_predicted)
+        applies = any(charges.applies_to(state) for state in states if not state.is_predicted)
         is_begun = remembered(first.source, "range of the RDFs") is not None
         return first.source.remember("keeps its charges", lambda: applies and not is_begun)
 

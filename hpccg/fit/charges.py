@@ -89,9 +89,10 @@ class SiteCharges(Fitter):
         self._warnings: list[str] = []
         self._measured: dict[str, Any] = {}
 
-    def applies_to(self, state: State, sites: System) -> bool:
+    def applies_to(self, state: State) -> bool:
         """Whether the sites are charged, the charges act in the fine system, and an Ewald sum can be had."""
         frame = state.first_frame()
+        sites = state.mapping.outline(frame)
         if _largest_charge(sites) <= NEUTRAL * _largest_charge(frame):
             return False
         if state.is_live and state.is_sampled and not any(force.with_charges for force in frame.forces):

@@ -29,13 +29,6 @@ class Parted(NamedTuple):
     atom: int | None = None
 
 
-def held_bonds(system: System, types: Sequence[str]) -> NDArray:
-    """The pairs of ids of this rank's bonds of these types."""
-    bonds = system.terms("bonds")
-    is_held = np.array([name in types for name in system.term_types.get("bonds", [])], bool)
-    return bonds[is_held[bonds[:, 0]], 1:]
-
-
 def steady_pairs(frames: Sequence[System]) -> NDArray:
     """The pairs of ids whose distance is the same in all these frames, each on some rank. Collective.
 

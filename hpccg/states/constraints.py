@@ -2,10 +2,11 @@
 
 import itertools
 
+import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.mapping.base import Mapping
-from hpccg.mapping.rigid import MOST_FRAMES, Parted, held_bonds, parted_by, steady_pairs
+from hpccg.mapping.rigid import MOST_FRAMES, Parted, parted_by, steady_pairs
 from hpccg.simulation import Simulation
 from hpccg.stream import first_format
 from hpccg.system.system import System
@@ -19,7 +20,7 @@ def rigid_pairs(source: Simulation | Trajectory) -> NDArray:
     constraints = source.constraints
     if constraints and constraints.gyration:  # which ties all the atoms of a molecule
         return source.system.terms("bonds")[:, 1:]
-    return held_bonds(source.system, constraints.types("bonds") if constraints else [])
+    return constraints.pairs(source.system) if constraints else np.zeros((0, 2), np.int64)
 
 
 def introduce(mapping: Mapping, source: Simulation | Trajectory) -> None:

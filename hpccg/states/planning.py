@@ -37,7 +37,7 @@ class RunPlan:
 def _thermal_step(simulation: Simulation, temperature: float) -> float:
     system, held = simulation.system, simulation.constraints
     system.require_masses()
-    lightest = system.type_masses()[system.type_counts() > 0].min() * system.units.energy_per_mv2
+    lightest = system.type_masses()[(system.type_counts() > 0) & ~system.site_types].min() * system.units.energy_per_mv2
     speed = math.sqrt(system.units.boltzmann * temperature / lightest) / (2 if held and not held.gyration else 1)
     return float(f"{SPACINGS_PER_STEP * system.spacing / speed:.2g}")
 
@@ -45,7 +45,7 @@ def _thermal_step(simulation: Simulation, temperature: float) -> float:
 def _stiff_step(simulation: Simulation, temperature: float) -> float:
     """A particle rattles at ω² = <F²> / (m kT)."""
     system = simulation.system
-    squares = (system.particles["force"] ** 2).sum(axis=1) / system.particles["mass"] / system.units.energy_per_mv2
+    squares = (system.particles["force"] ** 2).sum(axis=1) / system.inertia() / system.units.energy_per_mv2
     sums = system.comm.sum(np.bincount(system.particles["type"], squares, len(system.types)).astype(float))
     mean = (sums / np.maximum(system.type_counts(), 1)).max() / system.box.dimensions
     return float(f"{RADIANS_PER_STEP * math.sqrt(system.units.boltzmann * temperature / (mean + 1e-300)):.2g}")
