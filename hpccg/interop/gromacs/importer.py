@@ -16,7 +16,7 @@ from hpccg.interop.gromacs.reference import Files, NoReference, gromacs_referenc
 from hpccg.interop.gromacs.run import Run
 from hpccg.interop.gromacs.sites import complete_sites
 from hpccg.interop.gromacs.topology import Topology, read_topology
-from hpccg.interop.importing.notes import Notes
+from hpccg.interop.importing.notes import Notes, Refused
 from hpccg.interop.importing.setup import ForceTable, SetUp, Table
 from hpccg.system.system import System
 
@@ -107,21 +107,17 @@ def _add_side_files(set_up: SetUp, assembly: Assembly, held: Table, mdp: Mdp, st
 
 def read_gromacs(paths: Sequence[Path], check: bool = True) -> SetUp:
     """The set-up of a .top, a structure and an .mdp, in any order. With `check`, GROMACS gives its reference."""
-    files, notes = _sorted_files(paths), Notes()
+    notes = Notes()
     try:
-        set_up, mdp = _read(files, notes)
+        return _read(_sorted_files(paths), notes, check)
+    except Refused:
+        raise
     except InputError as error:
         notes.raise_refusals(error)
         raise
-    notes.raise_refusals()
-    try:
-        set_up.reference = gromacs_reference(files, mdp) if check else None
-    except NoReference as reason:
-        set_up.unchecked = str(reason)
-    return set_up
 
 
-def _read(files: Files, notes: Notes) -> tuple[SetUp, Mdp]:
+def _read(files: Files, notes: Notes, check: bool) -> SetUp:
     mdp = Mdp(files.mdp, notes)
     run, interactions, held = Run(mdp), Interactions(mdp), mdp.choice("constraints", constraints.CHOICES)
     topology = read_topology(files.topology, mdp.macros(), mdp.include_folders(files.topology), notes)
@@ -149,4 +145,10 @@ def _read(files: Files, notes: Notes) -> tuple[SetUp, Mdp]:
     _add_side_files(set_up, assembly, dict(bonded.held), mdp, files.structure)
     if run.drawn_temperature is not None:
         set_up.system_keys["temperature"] = run.drawn_temperature
-    return set_up, mdp
+    notes.raise_refusals()
+    jump = interactions.force_jump(force_field, assembly.atom_types, np.abs(system.particles["charge"]).max())
+    try:
+        set_up.reference = gromacs_reference(files, mdp, jump) if check else None
+    except NoReference as reason:
+        set_up.unchecked = str(reason)
+    return set_up

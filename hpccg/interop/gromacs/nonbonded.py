@@ -12,6 +12,7 @@ from hpccg.interop.gromacs.parameters import AtomType, Dispersion, ForceField
 from hpccg.interop.gromacs.units import ENERGY, LENGTH
 from hpccg.interop.importing.setup import ForceTable, Table
 from hpccg.system.box import Box
+from hpccg.system.units import REAL
 
 # The sizes of mesh that grompp chooses from: the first as they are, and the others doubled as often as need be.
 _SMALL_MESHES = (6, 8, 10, 12, 14, 16, 20, 24, 25, 28, 32, 36, 40, 42, 44)
@@ -140,6 +141,16 @@ class Interactions:
         if self._correction.startswith("All"):
             correction["repulsion"] = True
         return [force, ForceTable("dispersion-correction", correction)]
+
+    def force_jump(self, force_field: ForceField, types: Mapping[str, AtomType], charge: float) -> float:
+        """The largest force of a pair just inside a cutoff, for the largest `charge`."""
+        attraction = max(abs(force_field.between(kind, kind).c6) for kind in types.values()) * ENERGY * LENGTH**6
+        jump = 0.0 if "switch" in self._lennard_jones else 6 * attraction / self._lennard_jones["cutoff"] ** 7
+        options = self._coulomb.options
+        if not self.dielectric or self._coulomb.kind == "pme":
+            return jump
+        beyond = options.get("dielectric_beyond", self.dielectric if self._coulomb.kind == "coulomb" else math.inf)
+        return jump + 3 * REAL.coulomb * (charge / options["cutoff"]) ** 2 / (2 * beyond + self.dielectric)
 
     def walls(self, force_field: ForceField, types: Mapping[str, AtomType]) -> list[ForceTable]:
         mdp, walls = self._mdp, []

@@ -18,14 +18,18 @@ from hpccg.io.formats.reading import read
 from hpccg.parallel.comm import Comm
 
 MOST_TERMS = 60
+FORCE_ROUNDING = 5e-5  # for each Å of the box: a stiff bond times the rounding of a position in single precision
+# Its tables of the Ewald correction are closer than the approximation that it otherwise takes.
+_VARIABLES = {"OMP_NUM_THREADS": "1", "GMX_NBNXN_EWALD_TABLE": "1"}
 _KEPT = """
     define coulombtype coulomb-modifier rcoulomb epsilon-r epsilon-rf vdwtype vdw-modifier rvdw-switch rvdw DispCorr
     fourierspacing fourier-nx fourier-ny fourier-nz pme-order ewald-rtol ewald-geometry constraints pbc nwall wall-type
-    wall-r-linpot wall-atomtype wall-density wall-ewald-zfac periodic-molecules"""
+    wall-r-linpot wall-atomtype wall-density wall-ewald-zfac"""
 _ONE_EVALUATION = """
 nsteps = 0
 dt = 0.0001
 continuation = yes
+periodic-molecules = yes
 nstlist = 1
 verlet-buffer-tolerance = -1
 nstxout = 1
@@ -56,7 +60,7 @@ _PARTS = {
     "CMAP": (["cmap"], r"cmapdih"),
     "listed Lennard-Jones": (["listed-c6-c12"], r"lj14"),
     "listed Coulomb": (["listed-coulomb"], r"coulomb14"),
-    "Lennard-Jones and walls": (["lj", "lj-c6-c12", "wall"], r"ljsr"),
+    "Lennard-Jones": (["lj", "lj-c6-c12", "wall"], r"ljsr"),
     "dispersion correction": (["dispersion-correction"], r"dispercorr"),
     "Coulomb": (["pme", "reaction-field", "coulomb"], r"coulombsr|coulrecip"),
     "position restraints": (["position-restraint"], r"positionrest|flatbottomposres|flatbposres"),
@@ -84,7 +88,7 @@ def _settings(mdp: Mdp, topology: Path) -> str:
 
 
 def _run(program: str, folder: Path, *arguments: str | Path, answers: str = "") -> None:
-    done = run_program([program, *arguments], folder, {"OMP_NUM_THREADS": "1"}, answers)
+    done = run_program([program, *arguments], folder, _VARIABLES, answers)
     if done.returncode:
         found = re.search(r"(?:ERROR \d+ \[.*?\]:|Fatal error:)(.*?)\n\s*\n", done.stdout, re.DOTALL)
         reason = " ".join((found[1] if found else done.stdout[-300:]).split())
@@ -100,7 +104,7 @@ def _energies(text: str) -> list[tuple[str, float]]:
     return list(zip(names, map(float, values), strict=True))[: names.index("Potential") + 1]
 
 
-def gromacs_reference(files: Files, mdp: Mdp) -> Reference:
+def gromacs_reference(files: Files, mdp: Mdp, force_jump: float) -> Reference:
     program = find_program()
     if program is None:
         raise NoReference("`gmx` is not on the PATH")
@@ -113,9 +117,16 @@ def gromacs_reference(files: Files, mdp: Mdp) -> Reference:
             _run(program, folder, "grompp", "-p", topology, "-c", structure, "-r", structure, "-maxwarn", "1000000")
             _run(program, folder, "mdrun", *threads, "-nb", "cpu", "-notunepme", "-noconfout")
             _run(program, folder, "energy", "-dp", answers=" ".join(map(str, range(1, MOST_TERMS))) + "\n0\n")
-            forces = read(folder / "traj.trr", units="real", comm=Comm()).particles["force"]
+            frame = read(folder / "traj.trr", units="real", comm=Comm())
         except InputError as error:
             raise NoReference(str(error)) from None
         *terms, (_, potential) = _energies((folder / "energy.xvg").read_text(errors="replace"))
     version = about(program).get("GROMACS version", "")
-    return Reference(f"GROMACS {version}".strip(), potential * ENERGY, forces, energy_terms(terms))
+    return Reference(
+        f"GROMACS {version}".strip(),
+        potential * ENERGY,
+        frame.particles["force"],
+        energy_terms(terms),
+        force_rounding=FORCE_ROUNDING * float(frame.box.lengths.max()),
+        force_jump=force_jump,
+    )

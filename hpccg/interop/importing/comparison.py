@@ -2,14 +2,25 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpccg.interop.importing.setup import Reference
 from hpccg.parallel.tables import sort_rows
 from hpccg.system.system import System, Thermo
 
-NEGLIGIBLE = 1e-5  # a force, or an energy for each particle. On a perfect lattice, rounding is all there is.
+NEGLIGIBLE_ENERGY = 1e-9  # for each particle
+TALLEST_ROUNDING = 10  # the largest error of rounding, in units of its RMS
+SHARE_AT_CUTOFF = 0.005  # of the atoms, that have a pair within rounding of a cutoff
+
+
+class _Sizes(NamedTuple):
+    """Of the forces on all atoms, or of their errors."""
+
+    rms: float
+    largest: float
 
 
 @dataclass
@@ -20,26 +31,27 @@ class Comparison:
     mismatches: list[str]
 
 
-def _force_errors(system: System, reference: Reference | None, tolerance: float) -> tuple[float, float]:
-    """The RMS difference over the RMS force, and the largest difference over the largest force. Collective."""
-    comm = system.comm
-    rows = sort_rows(comm, {name: system.particles[name] for name in ("id", "force")}, "id")
-    ends = np.cumsum(comm.allgather(len(rows["id"])))
-    theirs = comm.scatter(np.split(reference.forces, ends[:-1]) if reference else [])
-    sizes = np.linalg.norm(theirs, axis=1)
-    errors = np.nan_to_num(np.linalg.norm(rows["force"] - theirs, axis=1), nan=math.inf)
-    rms_size, rms_error = (math.sqrt(comm.sum(float(each @ each)) / system.size) for each in (sizes, errors))
-    largest_size, largest_error = (comm.max(float(each.max(initial=0.0))) for each in (sizes, errors))
-    least = NEGLIGIBLE / tolerance
-    return rms_error / max(rms_size, least), largest_error / max(largest_size, least)
+def _sizes(system: System, vectors: NDArray) -> _Sizes:
+    """Collective."""
+    lengths = np.nan_to_num(np.linalg.norm(vectors, axis=1), nan=math.inf)
+    squares = system.comm.sum(float(lengths @ lengths))
+    return _Sizes(math.sqrt(squares / system.size), system.comm.max(float(lengths.max(initial=0.0))))
 
 
-def _judge(reference: Reference, thermo: Thermo, system: System, force_errors: tuple[float, float]) -> Comparison:
+def _forces_agree(reference: Reference, forces: _Sizes, errors: _Sizes) -> bool:
+    tolerance, rounding, jump = reference.force_tolerance, reference.force_rounding, reference.force_jump
+    return (
+        errors.rms <= tolerance * forces.rms + rounding + math.sqrt(SHARE_AT_CUTOFF) * jump
+        and errors.largest <= tolerance * forces.largest + TALLEST_ROUNDING * rounding + 2 * jump
+    )
+
+
+def _judge(reference: Reference, thermo: Thermo, system: System, forces: _Sizes, errors: _Sizes) -> Comparison:
     rows = [
         (term.name, sum(thermo.terms.get(kind, 0.0) for kind in term.kinds), term.energy) for term in reference.terms
     ]
     scale = max(sum(abs(theirs) for _, _, theirs in rows), sum(map(abs, thermo.terms.values())))
-    allowed = max(reference.energy_tolerance * scale, NEGLIGIBLE * reference.energy_tolerance * system.size)
+    allowed = max(reference.energy_tolerance * scale, NEGLIGIBLE_ENERGY * system.size)
     rows.append(("potential", thermo.potential, reference.potential))
     heading = f"energy in {system.units.energy}"
     width = max(len(heading), *(len(name) for name, _, _ in rows))
@@ -49,9 +61,9 @@ def _judge(reference: Reference, thermo: Thermo, system: System, force_errors: t
         lines.append(f"  {name:{width}}  {ours:16.9g}  {theirs:16.9g}  {ours - theirs:10.2g}")
         if not abs(ours - theirs) <= allowed:
             mismatches.append(name)
-    rms, largest = force_errors
+    rms, largest = (error / max(size, reference.force_rounding) for error, size in zip(errors, forces, strict=True))
     lines.append(f"  The forces differ by {rms:.1e} of their RMS, and at most by {largest:.1e} of the largest.")
-    if not (rms <= reference.force_tolerance and largest <= reference.force_tolerance):
+    if not _forces_agree(reference, forces, errors):
         mismatches.append("forces")
     return Comparison(lines, mismatches)
 
@@ -59,6 +71,8 @@ def _judge(reference: Reference, thermo: Thermo, system: System, force_errors: t
 def compare(system: System, thermo: Thermo, reference: Reference | None) -> Comparison:
     """`system` has its forces up to date. Only rank 0 has the `reference`. Collective."""
     comm = system.comm
-    tolerance = comm.broadcast(reference and reference.force_tolerance)
-    errors = _force_errors(system, reference, tolerance)
-    return comm.broadcast(reference and _judge(reference, thermo, system, errors))
+    rows = sort_rows(comm, {name: system.particles[name] for name in ("id", "force")}, "id")
+    ends = np.cumsum(comm.allgather(len(rows["id"])))
+    theirs = comm.scatter(np.split(reference.forces, ends[:-1]) if reference else [])
+    forces, errors = _sizes(system, theirs), _sizes(system, rows["force"] - theirs)
+    return comm.broadcast(reference and _judge(reference, thermo, system, forces, errors))

@@ -8,6 +8,10 @@ from hpccg.errors import InputError
 MOST_SHOWN = 200  # refusals in one message
 
 
+class Refused(InputError):
+    """A set-up has physics that a case cannot express. The message lists all of it."""
+
+
 class Place(NamedTuple):
     """A line of a file, or the file as a whole."""
 
@@ -75,7 +79,7 @@ class Notes:
             lines.append(f"  and {len(self.refused) - MOST_SHOWN} more")
         if last:
             lines.append(f"  {last}")
-        raise InputError("\n".join(["the set-up cannot be imported, and nothing was written:", *lines]))
+        raise Refused("\n".join(["the set-up cannot be imported, and nothing was written:", *lines]))
 
     def lines(self) -> list[str]:
         """What was replaced and left out, under headings."""

@@ -50,6 +50,8 @@ class Reference:
         terms: the parts of `potential` that can be compared by themselves.
         energy_tolerance: of the total and of each term, as a share of the sum of the sizes of the terms.
         force_tolerance: of the RMS difference over the RMS force, and of the largest over the largest force.
+        force_rounding: the RMS error of a force that the program's precision, or that of its output, explains.
+        force_jump: by how much a force jumps at a cutoff, which rounding may put a pair on either side of.
     """
 
     program: str
@@ -58,6 +60,8 @@ class Reference:
     terms: list[EnergyTerm] = field(default_factory=list)
     energy_tolerance: float = 1e-4
     force_tolerance: float = 1e-3
+    force_rounding: float = 1e-5
+    force_jump: float = 0.0
 
 
 @dataclass
