@@ -30,7 +30,12 @@ SETTINGS = {
         "DispCorr": "AllEnerPres",
     },
     "force switch": {"vdw-modifier": "force-switch", "rvdw-switch": 0.7, "epsilon-r": 2.5, "pme-order": 6},
-    "potential switch": {"vdw-modifier": "potential-switch", "rvdw-switch": 0.6, "rvdw": 0.8, "coulomb-modifier": "none"},
+    "potential switch": {
+        "vdw-modifier": "potential-switch",
+        "rvdw-switch": 0.6,
+        "rvdw": 0.8,
+        "coulomb-modifier": "none",
+    },
     "reaction field": {"coulombtype": "reaction-field", "epsilon-rf": 54, "epsilon-r": 2, "vdw-modifier": "none"},
     "plain cutoff": {"coulombtype": "cut-off"},
     "walls": WALLS,

@@ -146,9 +146,11 @@ def _read(files: Files, notes: Notes, check: bool) -> SetUp:
     if run.drawn_temperature is not None:
         set_up.system_keys["temperature"] = run.drawn_temperature
     notes.raise_refusals()
-    jump = interactions.force_jump(force_field, assembly.atom_types, np.abs(system.particles["charge"]).max())
-    try:
-        set_up.reference = gromacs_reference(files, mdp, jump) if check else None
-    except NoReference as reason:
-        set_up.unchecked = str(reason)
+    if check:
+        charge = system.particles["charge"]
+        jump = interactions.force_jump(force_field, assembly.atom_types, np.abs(charge).max())
+        try:
+            set_up.reference = gromacs_reference(files, mdp, jump, interactions.coulomb_caveat(charge.sum()))
+        except NoReference as reason:
+            set_up.unchecked = str(reason)
     return set_up

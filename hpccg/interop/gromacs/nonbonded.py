@@ -142,6 +142,14 @@ class Interactions:
             correction["repulsion"] = True
         return [force, ForceTable("dispersion-correction", correction)]
 
+    def coulomb_caveat(self, net_charge: float) -> str:
+        """Why the Coulomb energy may differ from that of GROMACS, if it may."""
+        if self._coulomb.kind == "coulomb":
+            return "it jumps where a pair crosses the cutoff"
+        if "slab" in self._coulomb.options and abs(net_charge) > 1e-3:
+            return "the energy of a charged slab has another zero"
+        return ""
+
     def force_jump(self, force_field: ForceField, types: Mapping[str, AtomType], charge: float) -> float:
         """The largest force of a pair just inside a cutoff, for the largest `charge`."""
         attraction = max(abs(force_field.between(kind, kind).c6) for kind in types.values()) * ENERGY * LENGTH**6

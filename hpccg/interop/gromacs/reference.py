@@ -19,17 +19,19 @@ from hpccg.parallel.comm import Comm
 
 MOST_TERMS = 60
 FORCE_ROUNDING = 5e-5  # for each Å of the box: a stiff bond times the rounding of a position in single precision
-# Its tables of the Ewald correction are closer than the approximation that it otherwise takes.
-_VARIABLES = {"OMP_NUM_THREADS": "1", "GMX_NBNXN_EWALD_TABLE": "1"}
+_VARIABLES = {
+    "OMP_NUM_THREADS": "1",
+    "GMX_NBNXN_EWALD_TABLE": "1",  # which is closer than the approximation that it otherwise takes
+    "GMX_DD_SINGLE_RANK": "0",  # or version 2026 takes the first pair forces before it builds the virtual sites
+}
 _KEPT = """
     define coulombtype coulomb-modifier rcoulomb epsilon-r epsilon-rf vdwtype vdw-modifier rvdw-switch rvdw DispCorr
     fourierspacing fourier-nx fourier-ny fourier-nz pme-order ewald-rtol ewald-geometry constraints pbc nwall wall-type
-    wall-r-linpot wall-atomtype wall-density wall-ewald-zfac"""
+    wall-r-linpot wall-atomtype wall-density wall-ewald-zfac periodic-molecules"""
 _ONE_EVALUATION = """
 nsteps = 0
 dt = 0.0001
 continuation = yes
-periodic-molecules = yes
 nstlist = 1
 verlet-buffer-tolerance = -1
 nstxout = 1
@@ -104,7 +106,7 @@ def _energies(text: str) -> list[tuple[str, float]]:
     return list(zip(names, map(float, values), strict=True))[: names.index("Potential") + 1]
 
 
-def gromacs_reference(files: Files, mdp: Mdp, force_jump: float) -> Reference:
+def gromacs_reference(files: Files, mdp: Mdp, force_jump: float, coulomb_caveat: str) -> Reference:
     program = find_program()
     if program is None:
         raise NoReference("`gmx` is not on the PATH")
@@ -121,12 +123,15 @@ def gromacs_reference(files: Files, mdp: Mdp, force_jump: float) -> Reference:
         except InputError as error:
             raise NoReference(str(error)) from None
         *terms, (_, potential) = _energies((folder / "energy.xvg").read_text(errors="replace"))
+    parts = energy_terms(terms)
+    for part in parts:
+        part.caveat = coulomb_caveat if part.name == "Coulomb" else ""
     version = about(program).get("GROMACS version", "")
     return Reference(
         f"GROMACS {version}".strip(),
         potential * ENERGY,
         frame.particles["force"],
-        energy_terms(terms),
+        parts,
         force_rounding=FORCE_ROUNDING * float(frame.box.lengths.max()),
         force_jump=force_jump,
     )

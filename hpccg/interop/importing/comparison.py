@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpccg.interop.importing.setup import Reference
+from hpccg.interop.importing.setup import EnergyTerm, Reference
 from hpccg.parallel.tables import sort_rows
 from hpccg.system.system import System, Thermo
 
@@ -47,20 +47,22 @@ def _forces_agree(reference: Reference, forces: _Sizes, errors: _Sizes) -> bool:
 
 
 def _judge(reference: Reference, thermo: Thermo, system: System, forces: _Sizes, errors: _Sizes) -> Comparison:
-    rows = [
-        (term.name, sum(thermo.terms.get(kind, 0.0) for kind in term.kinds), term.energy) for term in reference.terms
-    ]
-    scale = max(sum(abs(theirs) for _, _, theirs in rows), sum(map(abs, thermo.terms.values())))
+    terms = [*reference.terms, EnergyTerm("potential", reference.potential, list(thermo.terms))]
+    scale = max(sum(abs(term.energy) for term in reference.terms), sum(map(abs, thermo.terms.values())))
     allowed = max(reference.energy_tolerance * scale, NEGLIGIBLE_ENERGY * system.size)
-    rows.append(("potential", thermo.potential, reference.potential))
     heading = f"energy in {system.units.energy}"
-    width = max(len(heading), *(len(name) for name, _, _ in rows))
+    width = max(len(heading), *(len(term.name) for term in terms))
     lines = [f"Beside {reference.program}:", f"  {heading:{width}}  {'here':>16}  {'there':>16}  {'difference':>10}"]
-    mismatches = []
-    for name, ours, theirs in rows:
-        lines.append(f"  {name:{width}}  {ours:16.9g}  {theirs:16.9g}  {ours - theirs:10.2g}")
-        if not abs(ours - theirs) <= allowed:
-            mismatches.append(name)
+    mismatches, excused = [], 0.0
+    for term in terms:
+        ours = sum(thermo.terms.get(kind, 0.0) for kind in term.kinds)
+        difference = ours - term.energy
+        lines.append(f"  {term.name:{width}}  {ours:16.9g}  {term.energy:16.9g}  {difference:10.2g}")
+        if term.caveat:
+            lines[-1] += f"  ({term.caveat})"
+            excused += difference
+        elif not abs(difference - (excused if term is terms[-1] else 0.0)) <= allowed:
+            mismatches.append(term.name)
     rms, largest = (error / max(size, reference.force_rounding) for error, size in zip(errors, forces, strict=True))
     lines.append(f"  The forces differ by {rms:.1e} of their RMS, and at most by {largest:.1e} of the largest.")
     if not _forces_agree(reference, forces, errors):

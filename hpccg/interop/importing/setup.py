@@ -33,11 +33,15 @@ class StageTable:
 
 @dataclass
 class EnergyTerm:
-    """A part of the other program's energy, which should be the sum of ours of these kinds."""
+    """A part of the other program's energy, which should be the sum of ours of these kinds.
+
+    One with a `caveat`, which says why the two may differ, is shown and not judged.
+    """
 
     name: str
     energy: float
     kinds: Sequence[str]
+    caveat: str = ""
 
 
 @dataclass
