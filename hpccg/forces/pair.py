@@ -230,6 +230,10 @@ class PairPotential(PairForce):
             self._tail_sums[1 : 1 + dimensions] = (weights * virial).sum() / dimensions
         return self.ending.applied(self.plain_energy, self._ends)
 
+    def entry(self, a: int, b: int) -> dict[str, float]:
+        """The parameters and the cutoff of two types, after any mixing. Valid after `bind`."""
+        return {name: float(values[a, b]) for name, values in (self._values | {"cutoff": self._ends}).items()}
+
     def lost_to_cutoff(self, energy: Formula, dimensions: int) -> NDArray:
         """`Ending.losses` of this potential, or of a part of it, for each pair of types that it covers."""
         return self.ending.losses(energy, self._ends, dimensions) * self.covered

@@ -14,12 +14,15 @@ from hpccg.forces.coulomb import Coulomb
 from hpccg.forces.density import LocalDensity, lucy, lucy_norm
 from hpccg.forces.field import default_skin
 from hpccg.forces.friction import PairFriction
+from hpccg.interop.lammps.styles import Styles
 from hpccg.io.formats.lammps_data import atom_style
 from hpccg.io.text import format_rows
 from hpccg.model.files import Names
 from hpccg.model.model import Model
 from hpccg.model.tables import as_fitted
+from hpccg.neighbours.lists import Lists
 from hpccg.system.system import System
+from hpccg.system.topology import ATOMS_IN_TERM
 
 EAM_POINTS = 5000
 RING_STEPS_PER_TAU = 100  # of the thermostat that stands in for a path integral's
@@ -82,25 +85,23 @@ def _embedded_atoms(force: LocalDensity, sites: System, types: Names) -> str:
     return text + "0\n" * (EAM_POINTS * len(names) * (len(names) + 1) // 2)
 
 
-def _pairs(model: Model, sites: System, types: Names, coulomb: Coulomb | None, seed: int, prefix: str) -> list[str]:
+def _pairs(model: Model, sites: System, types: Names, styles: Styles, seed: int, prefix: str) -> list[str]:
     overlays = [_friction(force.markovian(sites), types, seed) for force in model.friction]  # type: ignore[attr-defined]
     elements = " ".join(f"T{k + 1}" for k in range(len(_elements(types))))
     if model.three_body:
         overlays.append(("sw", [f"pair_coeff * * sw three-body.sw {elements}"]))
     if model.local_density:
         overlays.append(("eam/alloy", [f"pair_coeff * * eam/alloy local-density.eam {elements}"]))
-    if coulomb:
-        waves = f"kspace_style {'pppm' if coulomb.kind == 'pme' else 'ewald'} {coulomb.accuracy / 10:g}"
-        overlays.append((f"coul/long {coulomb.cutoff}", ["pair_coeff * * coul/long", waves]))
+    overlays += [(overlay.style, overlay.commands) for overlay in styles.overlays.values()]
     lines = []
     for a, b in model.pairs:
         keyword, numbers = f"{types.safe[a]}-{types.safe[b]}", sorted((types.number[a], types.number[b]))
         lines.append(
             (f"{numbers[0]} {numbers[1]}", f"{'table ' * bool(overlays)}{prefix}pair-{keyword}.table {keyword}")
         )
-    styles = ["hybrid/overlay"] * bool(overlays) + [f"table spline {POINTS}", *(style for style, _ in overlays)]
+    words = ["hybrid/overlay"] * bool(overlays) + [f"table spline {POINTS}", *(style for style, _ in overlays)]
     coefficients = _coefficients("pair_coeff", "* *", lines, types.has_gaps)
-    return [f"pair_style {' '.join(styles)}", *coefficients, *(line for _, each in overlays for line in each)]
+    return [f"pair_style {' '.join(words)}", *coefficients, *(line for _, each in overlays for line in each)]
 
 
 def _terms(model: Model, names: dict[str, Names], prefix: str) -> list[str]:
@@ -136,10 +137,16 @@ def _friction_times(model: Model, sites: System) -> list[float]:
     return [RING_STEPS_PER_TAU * (model.dt or 0.0)] * len(sites.types) if thermostat else []
 
 
-def omissions(model: Model, sites: System, others: list[Force]) -> list[str]:
-    """What LAMMPS cannot run of a model. `others` are its forces that are in no table."""
+def omissions(model: Model, sites: System, styles: Styles, others: list[Force]) -> list[str]:
+    """What LAMMPS cannot run of a model. `others` are its forces that are in no table and have no style."""
     thermostat = model.thermostat()
-    found = [f"the force {force.label()}" for force in others if not isinstance(force, Coulomb)]
+    found = [f"the force {force.label()}" for force in others]
+    for force in model.known:
+        if getattr(force, "has_tail", False) and force not in styles.forces:
+            found.append(f"the tail correction of the force {force.label()}")
+    for family in sites.term_types:
+        if family not in ATOMS_IN_TERM:
+            found.append(f"the {family} of the sites. `hpccg export` writes a system.data without them")
     if isinstance(thermostat, PathIntegral):
         found.append("the path integral, so this run is classical. `fix pimd/langevin` adds it")
     if "impropers" in model.terms:
@@ -147,7 +154,7 @@ def omissions(model: Model, sites: System, others: list[Force]) -> list[str]:
     if model.three_body and sites.term_types:
         found.append("the three-body term between bonded neighbours")
     has_exclusions = "bonds" in sites.term_types and not all(sites.special["lj"])
-    if model.local_density and has_exclusions and any(isinstance(force, Coulomb) for force in others):
+    if model.local_density and has_exclusions and any(isinstance(force, Coulomb) for force in styles.forces):
         found.append("the exclusion of bonded neighbours from the local density. With kspace, LAMMPS counts them")
     if isinstance(thermostat, GLE):
         found.append("the memory kernel. A plain friction with its integral stands in, so the dynamics differs")
@@ -165,15 +172,28 @@ def _site_comments(model: Model, types: Names) -> list[str]:
     ]
 
 
+def _longest_term(sites: System, families: list[str]) -> float:
+    """Twice the furthest that a term now reaches from one of its members, which leaves it room. Collective."""
+    lists = Lists(sites.copy(families), 0.0, 0.0, families)
+    lists.rebuild()
+    return 2 * lists.longest_span
+
+
 def lammps_files(
-    model: Model, sites: System, names: dict[str, Names], others: list[Force], seed: int, steps: int, prefix: str
+    model: Model,
+    sites: System,
+    names: dict[str, Names],
+    styles: Styles,
+    left_out: list[str],
+    seed: int,
+    steps: int,
+    prefix: str,
 ) -> dict[str, str]:
     """The input, and the files that it alone reads. The names of its tables begin with the `prefix`. Collective."""
     seed, dt, times = seed % 900_000_000 or 1, model.dt, _friction_times(model, sites)
-    coulomb = next((force for force in others if isinstance(force, Coulomb)), None)
     lines = [
         "# A coarse-grained model. Run it in this folder: lmp -in in.lammps",
-        *(f"# LEFT OUT: {what}." for what in omissions(model, sites, others)),
+        *(f"# LEFT OUT: {what}." for what in left_out),
         *_site_comments(model, names["atoms"]),
     ]
     lines += [f"units {sites.units.name}", f"dimension {sites.box.dimensions}", f"atom_style {atom_style(sites)}"]
@@ -182,8 +202,9 @@ def lammps_files(
     lines += [
         "read_data system.data",
         "",
-        *_pairs(model, sites, names["atoms"], coulomb, seed, prefix),
+        *_pairs(model, sites, names["atoms"], styles, seed, prefix),
         *_terms(model, names, prefix),
+        *styles.term_commands(names),
     ]
     cutoff = max(float(table.r[-1]) for table in model.pairs.values())
     skin = float(f"{default_skin(sites, cutoff):.2g}")
@@ -191,6 +212,8 @@ def lammps_files(
         longest = max(as_fitted(table).trusted[1] for table in model.terms["bonds"].values())
         longest *= 3 if len(model.terms) > 1 else 2
         lines.append(f"comm_modify cutoff {max(longest, cutoff) + skin:g}")
+    elif styles.terms:
+        lines.append(f"comm_modify cutoff {max(_longest_term(sites, list(styles.terms)), cutoff) + skin:g}")
     lines += [
         f"neighbor {skin} bin",
         "neigh_modify every 1 delay 0 check yes",
