@@ -1,32 +1,32 @@
 """A molecular dynamics run."""
 
-import math
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from hpccg.dynamics.assembly import Assembly
 from hpccg.dynamics.barostat import Barostat
+from hpccg.dynamics.combining import Parts
 from hpccg.dynamics.constraints import Constraints
 from hpccg.dynamics.flows import Flow, set_shear
 from hpccg.dynamics.gyration import Gyration
-from hpccg.dynamics.path_integral import PathIntegral, RingVerlet, drop_rings
+from hpccg.dynamics.path_integral import PathIntegral, Rings, drop_rings
 from hpccg.dynamics.rattle import Rattle
-from hpccg.dynamics.restrained import RestrainedVerlet, require_compatible
-from hpccg.dynamics.thermostats import Thermostat, chosen_types, degrees_of_freedom
-from hpccg.dynamics.verlet import VelocityVerlet
+from hpccg.dynamics.step.integrator import Integrator
+from hpccg.dynamics.step.stage import Projection
+from hpccg.dynamics.thermostats import Thermostat, chosen_types
 from hpccg.errors import InputError, positive, whole
 from hpccg.forces.base import Force
 from hpccg.forces.field import ForceField
-from hpccg.forces.rings import RingField
 from hpccg.io.checkpoint.checkpoint import Checkpoint
 from hpccg.io.checkpoint.facts import plain
 from hpccg.io.checkpoint.file import Saved, checksum_of
-from hpccg.observe.quantum import ring_virial
 from hpccg.parallel.launch import as_comm
 from hpccg.parallel.messages import Progress
 from hpccg.stream import Stream
+from hpccg.system.rings import beads_of
 from hpccg.system.system import System, Thermo
 
 PARTICLE_STEPS_PER_UPDATE = 2_000_000  # of the progress
@@ -51,8 +51,9 @@ class Simulation(Stream):
         thermostat: None for constant energy. A `PathIntegral` goes here too.
         barostat: None for constant volume.
         constraints: bonds and angles to hold. A run first moves the particles onto them.
-        flow: a `Shear`, `Poiseuille` or `MomentumSwap`.
+        flow: a `Shear`, `Poiseuille`, `MomentumSwap` or `BodyForce`.
         frozen: types whose particles do not move. Their velocities and forces are set to 0.
+        reflect: closed sides of the box, such as "zlo", that particles bounce off.
         seed: fixes the noise.
         skin: how far the neighbour lists reach past the cutoff. It changes the speed, and results only by rounding.
         checkpoint: a `Checkpoint`.
@@ -70,6 +71,7 @@ class Simulation(Stream):
         constraints: Constraints | None = None,
         flow: Flow | None = None,
         frozen: Sequence[str] = (),
+        reflect: Sequence[str] = (),
         seed: int = 1,
         skin: float | None = None,
         checkpoint: Checkpoint | None = None,
@@ -78,15 +80,15 @@ class Simulation(Stream):
         super().__init__(system.comm if isinstance(system, System) else as_comm(comm), checkpoint)
         self.forces, self.dt, self.thermostat, self.skin = list(forces), dt, thermostat, skin
         self.barostat, self.constraints, self.frozen = barostat, constraints, list(map(str, frozen))
-        self.flow = flow
-        self._rattle: Rattle | Gyration | None = None
+        self.flow, self.reflect = flow, list(reflect)
+        self._rattle: Projection | None = None
         self._is_settled = False  # on the constraints
         self.seed = whole("seed", seed, 0)
         self.label, self._pace = "run", np.zeros(2)  # the seconds that its steps took, and their time
         self.labelled_steps = (0, 0)  # the first and last step of a task that takes several runs, for its progress
         self._last_label: str | None = None
         self._field: ForceField | None = None
-        self._rings: RingField | None = None
+        self._rings: Rings | None = None
         self._rings_for: Any = None  # the field and the settings
         self._left_as: Any = None  # how the last run left things, so that a change by the user is noticed
         self._thermostat_facts: dict[str, Any] | None = None
@@ -151,7 +153,7 @@ class Simulation(Stream):
         try:
             with self._running(), progress:
                 self._show_due()
-                self._hand_over_to_thermostat()
+                self._hand_over(integrator)
                 while self.step < target:
                     self._advance(integrator, target)
                     progress.update(self.step)
@@ -170,7 +172,7 @@ class Simulation(Stream):
             return Progress(self.label, first, last)
         return Progress(f"{self.label}, steps {start} to {target}" if is_repeated else self.label, start, target)
 
-    def _advance(self, integrator: VelocityVerlet, target: int) -> None:
+    def _advance(self, integrator: Integrator, target: int) -> None:
         """Go on to the next step at which anything is due, and do it."""
         checkpoint, system = self.checkpoint, self.system
         intervals = [watch.every for watch in self._active()] + (
@@ -219,7 +221,10 @@ class Simulation(Stream):
         radius = self.constraints and self.constraints.gyration
         templates = self.constraints.attach(system) if self.constraints and not radius else None
         self._field = field = ForceField(system, self.forces, self.skin or skin, ["clusters"])
-        self._rattle = Gyration(field.lists, radius) if radius else templates and Rattle(field.lists, templates)
+        if radius:
+            self._rattle = Gyration(field.lists, radius)
+        else:
+            self._rattle = Rattle(field.lists, templates) if templates else None
         system.thermo, system.field, system.is_live = self._measure, field, True
         system.shares = (
             field.measure_each if not self._rattle and all(force.has_shares for force in self.forces) else None
@@ -238,7 +243,7 @@ class Simulation(Stream):
             system.require_masses()
             self._rattle.require_whole_clusters(frozen, "frozen")
             system.freedoms -= self._rattle.removed_by_type()
-        system.freedoms[frozen] = 0
+        system.freedoms[frozen | system.site_types] = 0
 
     def _prepare_forces(self) -> ForceField:
         if self._field is None or self.comm.any(self._signature() != self._left_as):
@@ -255,77 +260,84 @@ class Simulation(Stream):
     def _prepare_rings(self, field: ForceField) -> None:
         quantum = self.thermostat if isinstance(self.thermostat, PathIntegral) else None
         if quantum and self._rings_for != (field, quantum.settings()):
-            require_compatible(quantum, self.barostat, bool(self._rattle), bool(self.frozen), self.flow)
+            self._parts().require_compatible()
+            self._count_freedoms()
+            self._is_settled &= beads_of(self.system) == quantum.beads
             self._rings, self._rings_for = quantum.rings_for(field, self.seed), (field, quantum.settings())
         elif not quantum and drop_rings(self.system):
             self._rings = self._rings_for = None
+            self._is_settled = False  # the centroids of constrained rings are not
             field.lists.set_skin(field.lists.first_skin)
             field.lists.rebuild()
             field.compute()
+            self._count_freedoms()
         else:
             return
-        self._count_freedoms()
         self._left_as = self._signature()
 
-    def _prepare_integrator(self) -> VelocityVerlet:
-        system, thermostat = self.system, self.thermostat
+    def _parts(self) -> Parts:
+        held = self.constraints and ("gyration" if self.constraints.gyration else "constraints")
+        return Parts(
+            self.system, self.forces, self.thermostat, self.barostat, held, self.flow, self.frozen, self.reflect
+        )
+
+    def _assembly(self) -> Assembly:
+        assert self._field
+        return Assembly(self._parts(), self._field, self._rattle, self._rings)
+
+    def _settle(self, field: ForceField) -> None:
+        """Move the particles onto the constraints."""
+        if self._rattle:
+            self._rattle.settle()
+            field.compute()
+            self._count_freedoms()
+        if self._rings and (self._rattle or field.sites):
+            self._rings.settle(self._rattle)
+        self._is_settled = True
+
+    def _prepare_integrator(self) -> Integrator:
+        system, thermostat, parts = self.system, self.thermostat, self._parts()
         if self.dt is None:
             raise InputError("a run needs a time step. Give the simulation a dt.")
         dt = positive("dt", self.dt)
+        parts.check(dt)
         system.require_masses()
         if "velocity" not in system.particles:
             system.particles["velocity"] = np.zeros((system.particles.count, 3))
         system.require_finite("velocity")
         field = self._prepare_forces()
-        if self._rattle and not self._is_settled:
-            self._rattle.settle()
-            field.compute()
-            self._count_freedoms()
-        self._is_settled = True
+        if not self._is_settled:
+            self._settle(field)
         if dt != self._clock[2]:
             self._clock = (system.step, system.time, dt)
         field.prepare_run(dt, self.seed)
         system.flow = self.flow
         if thermostat:
-            thermostat.spares_x = bool(self.flow)
-            thermostat.bind(system, dt, self.seed)
+            thermostat.bind(system, dt, self.seed, parts.freedoms())
             if plain(thermostat.settings()) == self._thermostat_facts:
                 thermostat.restore(self._thermostat_state)
-        if self._rattle or self.barostat or self.frozen or self.flow:
-            integrator: VelocityVerlet = RestrainedVerlet(
-                field, dt, thermostat, self._rattle, self.barostat, self.frozen, self.flow, self.seed
-            )
-        elif isinstance(thermostat, PathIntegral) and self._rings:
-            integrator = RingVerlet(self._rings, dt, thermostat)
-        else:
-            integrator = (thermostat and thermostat.make_integrator(field)) or VelocityVerlet(field, dt, thermostat)
+        integrator = self._assembly().integrator(dt, self.seed)
         integrator.check_start()
         return integrator
 
-    def _hand_over_to_thermostat(self) -> None:
-        """It and the flow may change the velocities, so this comes after all observers have seen the step."""
+    def _hand_over(self, integrator: Integrator) -> None:
+        """A new thermostat or shear may change the velocities, so this comes after all observers have seen the step."""
         assert self._field
         facts = plain(self.thermostat.settings()) if self.thermostat else None
-        if self.thermostat and facts != self._thermostat_facts:
+        is_new = facts != self._thermostat_facts
+        if self.thermostat and is_new:
             self.thermostat.begin()
         self._thermostat_facts = facts
         if set_shear(self.system, self.flow.rate if self.flow else 0.0):
+            is_new = True
             self._field.lists.rebuild()
+            if self._rings:
+                self._rings.forces.compute_all()
+        if is_new:
+            integrator.project_velocities()
 
     def _measure(self) -> Thermo:
-        assert self._field
-        system, units = self.system, self.system.units
-        terms, virial = (self._rings or self._field).measure()
-        if self._rattle:
-            virial = virial + self._rattle.virial()
-        kinetic = system.kinetic_energy() if "velocity" in system.particles else 0.0
-        freedom = degrees_of_freedom(system, self.thermostat)
-        temperature = 2 * kinetic / (freedom * units.boltzmann) if freedom else 0.0
-        kinetic -= 0.5 * ring_virial(system) if self._rings else 0.0
-        pressure = (2 * kinetic + float(np.trace(virial))) / (system.box.dimensions * system.box.volume)
-        return Thermo(
-            temperature, kinetic, math.fsum(terms.values()), pressure * units.pressure_per_density, virial, terms
-        )
+        return self._assembly().thermo()
 
     def _physics(self) -> dict[str, Any]:
         assert self._field
@@ -338,6 +350,7 @@ class Simulation(Stream):
                 "barostat": self.barostat and self.barostat.settings(),
                 "constraints": self.constraints and self.constraints.settings(),
                 "frozen": self.frozen,
+                "reflect": self.reflect,
                 "flow": self.flow and self.flow.settings(),
                 "the list of [[force]] kinds": [force.label() for force in self.forces],
                 **forces,

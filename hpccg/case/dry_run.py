@@ -102,10 +102,12 @@ def _fine_runs(simulation: Simulation, case: Case) -> list[Step]:
         pace = _seconds_per_step(simulation)
         what = f"equilibrate and sample the fine system, for as long as a pilot run asks: up to {MOST_STEPS} steps"
         return [Step(what, 0.01 * MOST_STEPS * pace, MOST_STEPS * pace)]
+    simulation.system.forces = case.forces
     for stage in case.stages:
         stage.rehearse(simulation.system, bool(case.constraints))
     first = case.stages[0]
     simulation.dt, simulation.thermostat, simulation.frozen = first.dt, first.thermostat, first.frozen
+    simulation.reflect = first.reflect
     pace, parts = _seconds_per_step(simulation), []
     for k, stage in enumerate(case.stages, start=1):
         verb, share = ("sample", 2.0) if k == len(case.stages) else ("run", 1.0)  # analysis may take as long again

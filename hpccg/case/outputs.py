@@ -40,7 +40,7 @@ class Outputs:
         if "trajectory" in case.output.values:
             arguments = trajectory.arguments(TrajectoryWriter, "file", "every", "overwrite")
             trajectory.allow("file", "every", *arguments)
-            arguments.setdefault("triclinic", any(stage.flow and stage.flow.rate for stage in case.stages))
+            arguments.setdefault("triclinic", any(stage.tilts_box for stage in case.stages))
             quantum = [stage.thermostat for stage in case.stages if isinstance(stage.thermostat, PathIntegral)]
             beads = arguments.setdefault("beads", quantum[0].beads if quantum else 0)
             if beads and any(each.beads != beads for each in quantum):

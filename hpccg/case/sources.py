@@ -63,6 +63,7 @@ def up_to_last_stage(
     for k, stage in enumerate(case.stages, start=1):
         simulation.dt, simulation.thermostat = stage.dt, stage.thermostat
         simulation.barostat, simulation.frozen, simulation.flow = stage.barostat, stage.frozen, stage.flow
+        simulation.reflect = stage.reflect
         if stage.model:
             simulation.forces = stage.model.forces()
             for warning in stage.model.beyond_its_states(simulation.system):

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hpccg.dynamics.barostat import Barostat
+from hpccg.dynamics.combining import Parts
 from hpccg.dynamics.fields.held import FlowField, TemperatureField
-from hpccg.dynamics.flows import Flow, MomentumSwap, Poiseuille, Shear
+from hpccg.dynamics.flows import FLOWS, Flow, MomentumSwap
 from hpccg.dynamics.gle import GLE
 from hpccg.dynamics.path_integral import PathIntegral
-from hpccg.dynamics.restrained import require_compatible
-from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover, Thermostat, chosen_types
+from hpccg.dynamics.thermostats import Bussi, Langevin, NoseHoover, Thermostat
 from hpccg.errors import positive, whole
 from hpccg.forces.memory import MemoryKernel
 from hpccg.io.section import REQUIRED, Section
@@ -33,8 +33,7 @@ STAND_INS: dict[str, Callable[..., Thermostat]] = {
     "flow_field": FlowField,
     "path_integral": PathIntegral,
 }
-FLOWS: dict[str, Callable[..., Flow]] = {kind.kind: kind for kind in (Shear, Poiseuille, MomentumSwap)}
-STAGE_KEYS = ("steps", "dt", "thermostat", *STAND_INS, "barostat", "flow", "frozen", "profile")
+STAGE_KEYS = ("steps", "dt", "thermostat", *STAND_INS, "barostat", "flow", "frozen", "reflect", "profile")
 
 
 def sampling_key(flow: Callable[..., Flow]) -> str:
@@ -50,7 +49,7 @@ class Measurement(NamedTuple):
 
 
 class Stage:
-    def __init__(self, table: Section, comm: Comm, model: Model | None = None) -> None:
+    def __init__(self, table: Section, comm: Comm, model: Model | None = None, needs_length: bool = True) -> None:
         """A `model` gives the time step and the thermostat that the table leaves out."""
         table.allow(*STAGE_KEYS)
         self._table, self._comm = table, comm
@@ -64,7 +63,8 @@ class Stage:
             inner = table.section(self._key)
             self.thermostat = inner.build(STAND_INS[self._key]) if self._key in STAND_INS else self._thermostat(inner)
         with table.blamed():
-            self.steps = whole("steps", table.get("steps", int), 0)
+            self.has_length = "steps" in table.values
+            self.steps = whole("steps", table.get("steps", int, REQUIRED if needs_length else 0), 0)
             self.dt = positive("dt", table.get("dt", float, (model and model.dt) or REQUIRED))
             if model and not given:
                 self.thermostat = model.thermostat()
@@ -73,6 +73,7 @@ class Stage:
             log.warning("%s has a %s of its own, so its dynamics is not the model's", table.name(), self._key)
         self.barostat = table.section("barostat").build(Barostat) if "barostat" in table.values else None
         self.frozen = list(map(str, table.get("frozen", list[str | int], [])))
+        self.reflect = table.get("reflect", list[str], [])
         self.measurements: list[Measurement] = []
         self.flow: Flow | None = None
         self._flow_every: int | None = None  # steps between its samples
@@ -127,6 +128,10 @@ class Stage:
             )
         self.measurements.append(Measurement(observer, every, file, write))
 
+    @property
+    def tilts_box(self) -> bool:
+        return bool(self.flow and self.flow.rate) or bool(self.barostat and self.barostat.tilts)
+
     def facts(self) -> dict[str, Any]:
         """What may not change once the stage has begun."""
         profile = self.profile and self.profile.settings() | {"every": self.measurements[0].every}
@@ -136,6 +141,7 @@ class Stage:
             "profile": profile,
             "flow": self.flow and self.flow.settings() | {"every sample": self._flow_every},
             "frozen": self.frozen,
+            "reflect": self.reflect or None,
             "barostat": self.barostat and self.barostat.settings(),
         }
 
@@ -144,12 +150,14 @@ class Stage:
         with self._table.blamed(self._key):
             if self.thermostat:
                 self.thermostat.check(system)
-        with self._table.blamed():
-            chosen_types(system, "frozen", self.frozen)
-            require_compatible(self.thermostat, self.barostat, constrained, bool(self.frozen), self.flow)
+        forces = self.model.forces() if self.model else system.forces
+        held = "constraints" if constrained else None
+        parts = Parts(system, forces, self.thermostat, self.barostat, held, self.flow, self.frozen, self.reflect)
         with self._table.blamed("barostat"):
             if self.barostat:
-                self.barostat.bind(system, self.dt, self.thermostat.temperature if self.thermostat else None, 0)
+                self.barostat.check(system, self.dt, parts.temperature)
+        with self._table.blamed():
+            parts.check(self.dt)
         with self._table.blamed("profile"):
             if self.profile:
                 system.box.require_axes(self.profile.axis)

@@ -3,12 +3,17 @@
 In a flow, a thermostat acts only across it, so that it takes the heat and leaves the momentum.
 """
 
+import math
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hpccg.dynamics.step.motion import Motion, set_box
+from hpccg.dynamics.step.stage import Stage, Step
 from hpccg.errors import InputError, finite, whole
+from hpccg.system.box import Box
 from hpccg.system.system import System
 
 MOST_TILT = 0.5  # of lx; past it, the box takes the next image above as its own
@@ -24,12 +29,20 @@ class Flow:
 
     kind: ClassVar[str]
     rate = 0.0  # of the shear of the box
+    needs_periodic = "xy"
 
-    def push(self, system: System, dt: float) -> None:
-        """Act on the velocities for half a step of `dt`, before it and again after."""
+    def check(self, box: Box) -> None:
+        for name in self.needs_periodic:
+            if not box.periodic["xyz".index(name)]:
+                raise InputError(
+                    f"a {self.kind} flow needs a box that is periodic along {name}. A flow runs along x, and between "
+                    'walls it is driven by kind = "body-force".'
+                )
+        if "y" in self.needs_periodic:
+            box.require_upright([1], f"a {self.kind} flow that varies")
 
-    def after_step(self, system: System) -> None:
-        pass
+    def add_stages(self, step: Step) -> None:
+        raise NotImplementedError
 
     def settings(self) -> dict[str, Any]:
         return {"kind": self.kind} | vars(self)
@@ -53,8 +66,45 @@ class Shear(Flow):
     def __init__(self, rate: float) -> None:
         self.rate = _not_zero("rate", rate)
 
+    def add_stages(self, step: Step) -> None:
+        step.sliding.append(lambda duration: Stage("slide the images", partial(_slide, duration=duration)))
+        step.motion.most_tilt = MOST_TILT
 
-class Poiseuille(Flow):
+
+def _slide(motion: Motion, duration: float) -> None:
+    """What the images have slid since the lists were built is lost from the skin."""
+    lists, box = motion.field.lists, motion.system.box
+    box = box.sheared(box.tilt[0] + box.slide * duration, box.slide)
+    set_box(motion.field, box)
+    slid = abs(box.tilt[0] - lists.listed_box.tilt[0]) * math.ceil(lists.width / box.lengths[1])
+    motion.limit2 = (0.5 * max(lists.skin - slid, 0.0)) ** 2
+
+
+class _Pushed(Flow):
+    def __init__(self, acceleration: float) -> None:
+        self.acceleration = _not_zero("acceleration", acceleration)
+
+    def add_stages(self, step: Step) -> None:
+        push = Stage("push", self._push, stirs=True)
+        step.surround([push], [push])
+        step.streaming.add(0)
+
+    def _push(self, motion: Motion) -> None:
+        """For half a step."""
+        raise NotImplementedError
+
+
+class BodyForce(_Pushed):
+    """Flow through a channel or pores: all that moves has the `acceleration` along x, and frozen particles brake it."""
+
+    kind = "body-force"
+    needs_periodic = "x"
+
+    def _push(self, motion: Motion) -> None:
+        motion.v[::3] += 0.5 * motion.dt * self.acceleration
+
+
+class Poiseuille(_Pushed):
     """Periodic Poiseuille flow: Backer, Lowe, Hoefsloot and Iedema, J. Chem. Phys. 122, 154503 (2005).
 
     The lower half of the box has the `acceleration` along x, and the upper half the opposite.
@@ -62,12 +112,9 @@ class Poiseuille(Flow):
 
     kind = "poiseuille"
 
-    def __init__(self, acceleration: float) -> None:
-        self.acceleration = _not_zero("acceleration", acceleration)
-
-    def push(self, system: System, dt: float) -> None:
-        change = 0.5 * dt * self.acceleration
-        system.particles["velocity"][:, 0] += np.where(heights(system) < 0.5, change, -change)
+    def _push(self, motion: Motion) -> None:
+        change = 0.5 * motion.dt * self.acceleration
+        motion.v[::3] += np.where(heights(motion.system) < 0.5, change, -change)
 
 
 class MomentumSwap(Flow):
@@ -89,10 +136,16 @@ class MomentumSwap(Flow):
         if slabs % 2:
             raise InputError(f"slabs must be even, so that one is half a box from the first, not {slabs}")
 
-    def after_step(self, system: System) -> None:
+    def add_stages(self, step: Step) -> None:
+        step.surround(after=[Stage("swap momentum", self._swap, stirs=True, needs_held=True)])
+        step.streaming.add(0)
+
+    def _swap(self, motion: Motion) -> None:
+        system, particles = motion.system, motion.system.particles
         if system.step % self.every:
             return
-        particles, slab = system.particles, (heights(system) * self.slabs).astype(int)
+        slab = (heights(system) * self.slabs).astype(int)
+        slab[motion.still] = -1
         v, mass, ids = particles["velocity"][:, 0], particles["mass"], particles["id"]
         candidates = []
         for sign, rows in ((-1, np.flatnonzero(slab == 0)), (1, np.flatnonzero(slab == self.slabs // 2))):
@@ -109,7 +162,7 @@ class MomentumSwap(Flow):
 def set_shear(system: System, rate: float) -> bool:
     """Let the box slide at this rate, and the linear profile of the velocities with it. Returns whether it changed."""
     slide = rate * system.box.lengths[1]
-    if slide == system.box.slide:
+    if math.isclose(slide, system.box.slide, rel_tol=1e-9):  # a barostat scales both, with its own rounding
         return False
     velocity = system.thermal_velocity()
     system.box = system.box.sheared(system.box.tilt[0], slide)
@@ -118,11 +171,4 @@ def set_shear(system: System, rate: float) -> bool:
     return True
 
 
-def flip(system: System) -> bool:
-    """Take the next image above as the box's own, if that tilts it less. Returns whether it did."""
-    box = system.box
-    turns = round(box.tilt[0] / box.lengths[0]) if abs(box.tilt[0]) > MOST_TILT * box.lengths[0] else 0
-    if turns:
-        system.box = box.sheared(box.tilt[0] - turns * box.lengths[0], box.slide)
-        system.particles["image"][:, 0] += turns * system.particles["image"][:, 1]
-    return bool(turns)
+FLOWS: dict[str, type[Flow]] = {kind.kind: kind for kind in (Shear, Poiseuille, MomentumSwap, BodyForce)}

@@ -1,7 +1,7 @@
 """The generalised Langevin equation, run with auxiliary variables in the column `memory`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from hpccg.compiled.cache import kernel as compiled
 from hpccg.compiled.lanes import aligned_zeros, store
 from hpccg.compiled.random import four_normals, normals, stream_key
 from hpccg.compiled.vector import W
+from hpccg.dynamics.step.freedoms import Freedoms
+from hpccg.dynamics.step.motion import Motion
+from hpccg.dynamics.step.stage import Stage, Step
 from hpccg.dynamics.thermostats import Thermostat, for_each_type
-from hpccg.dynamics.verlet import VelocityVerlet
 from hpccg.errors import InputError, not_negative, one_of
-from hpccg.forces.field import ForceField
 from hpccg.forces.memory import MemoryKernel
 from hpccg.system.system import System
 
@@ -40,6 +41,7 @@ def _midpoint_step(
     types: NDArray,
     factors: NDArray,
     damping: NDArray,
+    spared: NDArray,
     dt: float,
     keys: NDArray,
     ids: NDArray,
@@ -48,7 +50,10 @@ def _midpoint_step(
     block_ids: NDArray,
     noise: NDArray,
 ) -> None:
-    """Solve (1 + dt A / 2) w = u + noise; then x += dt w[0], and u = 2 w - u. A is an arrow: two sweeps do it."""
+    """Solve (1 + dt A / 2) w = u + noise; then x += dt w[0], and u = 2 w - u. A is an arrow: two sweeps do it.
+
+    Along the `spared` axes it is a plain drift.
+    """
     for first in range(0, len(mass), W):
         _draw(keys, ids, first, step, depth, block_ids, noise)
         for k in range(min(W, len(mass) - first)):
@@ -56,6 +61,9 @@ def _midpoint_step(
             kind, spread = np.uint32(types[i]), 1.0 / math.sqrt(mass[i])
             for d in range(3):
                 mean = v[i, d]
+                if spared[d]:
+                    x[i, d] += dt * mean
+                    continue
                 for n in range(len(keys)):
                     one = z[i, n, 0, d] + factors[kind, n, 8] * spread * noise[np.uint64((3 * n + d) * W + k)]
                     two = z[i, n, 1, d]
@@ -134,12 +142,13 @@ class GLE(Thermostat):
     def check(self, system: System) -> None:
         self._kernels = [each.in_units(system.units.name) for each in for_each_type(system, "kernel", self.kernel)]
 
-    def bind(self, system: System, dt: float, seed: int) -> None:
-        super().bind(system, dt, seed)
+    def bind(self, system: System, dt: float, seed: int, freedoms: Freedoms) -> None:
+        super().bind(system, dt, seed, freedoms)
         count = max(len(each.terms) for each in self._kernels)
         a, omega, p, q = np.array(
             [np.pad(each.terms, ((0, count - len(each.terms)), (0, 0))) for each in self._kernels]
         ).transpose(2, 0, 1)
+        p[freedoms.by_type == 0] = q[freedoms.by_type == 0] = 0.0
         self._seed, self._variance = seed, self._kt / system.units.energy_per_mv2
         half_step = 0.5 * dt * np.array([a, np.hypot(omega, 0.5 * a), p, q])
         self._rates = np.stack([*half_step, np.sqrt(half_step[0] * self._variance)], axis=2)
@@ -158,27 +167,25 @@ class GLE(Thermostat):
         system = self._system
         keys = [stream_key(self._seed, f"gle start {k}") for k in range(2 * len(self._keys))]
         drawn = np.stack([normals(key, system.particles["id"], system.step)[:, :3] for key in keys], axis=1)
-        drawn *= np.sqrt(self._variance / system.particles["mass"])[:, None, None] * (
-            np.arange(3) < system.box.dimensions
-        )
+        drawn *= np.sqrt(self._variance / system.inertia())[:, None, None] * (np.arange(3) < system.box.dimensions)
         system.particles["memory"] = drawn.reshape(len(drawn), len(self._keys), 2, 3)
 
     def _noise(self) -> tuple[Any, ...]:
         return self._keys, self._system.particles["id"], self._system.step, *self._scratch
 
-    def make_integrator(self, forces: ForceField) -> Any:
-        return _Midpoint(forces, self._dt, self) if self._integrator == "gjf" else None
+    def add_stages(self, step: Step) -> None:
+        if self._integrator == "gjf":
+            step.drift = _Midpoint(self._rates, self._freedoms.axes & ~self._freedoms.thermal, self._noise).stage
+        else:
+            half_step = Stage("memory and noise", self._half_step, stirs=True, needs_held=True)
+            step.add_bath([half_step], [half_step])
 
-    def before_step(self, v: NDArray, mass: NDArray) -> None:
-        """The noise is counted by the step, so this half uses the numbers of the half before it, as it must."""
+    def _half_step(self, motion: Motion) -> None:
+        """The noise is counted by the step, so an opening half uses the numbers of the half before it, as it must."""
         particles = self._system.particles
         _euler_half_step(
-            particles["velocity"], particles["memory"], mass, particles["type"], self._rates, *self._noise()
+            particles["velocity"], particles["memory"], motion.inertia, particles["type"], self._rates, *self._noise()
         )
-
-    def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
-        self.before_step(v, mass)
-        return False
 
     def settings(self) -> dict[str, Any]:
         kernel = self.kernel
@@ -188,22 +195,29 @@ class GLE(Thermostat):
         return super().settings() | {"kernel": described, "integrator": self._integrator}
 
 
-class _Midpoint(VelocityVerlet):
-    """Half a kick, the implicit midpoint rule for the drift, the memory and the noise, and half a kick."""
+class _Midpoint:
+    """The implicit midpoint rule for the drift, the memory and the noise, which takes the place of a step's drift."""
 
-    def __init__(self, field: ForceField, dt: float, gle: GLE) -> None:
-        super().__init__(field, dt, None)
-        a, turning, p, q, noise = np.moveaxis(gle._rates, 2, 0)
+    def __init__(self, rates: NDArray, spared: NDArray, noise: Callable[[], tuple[Any, ...]]) -> None:
+        a, turning, p, q, size = np.moveaxis(rates, 2, 0)
         inverse = np.array([[np.ones_like(a), -turning], [turning, 1 + a]]) / (1 + a + turning**2)
         back, forth = (np.einsum(form, np.array([p, q]), inverse) for form in ("i...,ij...->j...", "j...,ij...->i..."))
-        self._factors = np.stack([*(2 * inverse.reshape(4, *a.shape)), *back, *(2 * forth), noise], axis=2)
-        self._damping, self._gle = 1 / (1 + (p * forth[0] + q * forth[1]).sum(axis=1)), gle
+        self._factors = np.stack([*(2 * inverse.reshape(4, *a.shape)), *back, *(2 * forth), size], axis=2)
+        self._damping = 1 / (1 + (p * forth[0] + q * forth[1]).sum(axis=1))
+        self._spared, self._noise = spared, noise
 
-    def _take_views(self) -> None:
-        super()._take_views()
-        self._columns = [self.system.particles[name] for name in ("position", "velocity", "memory", "mass", "type")]
+    def stage(self, dt: float) -> Stage:
+        return Stage("drift with memory", self._drift, moves=True, duration=dt, respond=self._respond)
 
-    def _drift(self, kick: float, dt: float) -> bool:
-        super()._drift(kick, 0.0)
-        _midpoint_step(*self._columns, self._factors, self._damping, dt, *self._gle._noise())
-        return super()._drift(0.0, 0.0)
+    def _drift(self, motion: Motion) -> None:
+        particles = motion.system.particles
+        columns = particles["position"], particles["velocity"], particles["memory"], motion.inertia, particles["type"]
+        _midpoint_step(*columns, self._factors, self._damping, self._spared, motion.dt, *self._noise())
+        motion.has_unchecked_moves = True
+
+    def _respond(self, motion: Motion, added: NDArray) -> None:
+        """Make it as if the impulse that `added` to the mean velocity had come with the kick, and been damped too."""
+        particles = motion.system.particles
+        added = np.where(self._spared, 0.0, added)
+        particles["velocity"] += (1 - 1 / self._damping)[particles["type"], None] * added
+        particles["memory"] += self._factors[particles["type"], :, 6:8, None] * added[:, None, None, :]

@@ -137,12 +137,14 @@ class Gyration:
         _sum_motion(*self._places(), velocity, system.box.slide, particles["mass"], self._index, sums)
         self._centres, self._rates = self._molecules.complete(sums), np.zeros(len(sums))
         _find_arms(*self._places(), self._index, sums, self._arms, self._rates)
+        if system.massless_types:
+            self._arms[particles["mass"] == 0] = 0.0
 
     def hold_positions(self, dt: float) -> int | None:
         """After a drift. Returns the id of an atom on this rank whose molecule could not be held."""
         particles, sums = self._system.particles, self._molecules.empty(6)
         _sum_drifted(*self._places(), particles["mass"], self._index, self._arms, self._centres, sums)
-        pulls = np.zeros(len(sums))
+        pulls, self._noted_at = np.zeros(len(sums)), -1
         failed = _find_pulls(self._molecules.complete(sums), self._centres, self._radius**2, pulls)
         _pull(particles["position"], self._index, self._arms, pulls, 1.0)
         _pull(particles["velocity"], self._index, self._arms, pulls, 1 / dt)
@@ -176,16 +178,15 @@ class Gyration:
 
     def _members(self, *columns: NDArray) -> NDArray:
         self._measure()
-        return self._molecules.of(np.ones(len(self._index)), *columns).T
+        has_mass = (self._system.particles["mass"] > 0).astype(float)
+        return self._molecules.of(has_mass, *(has_mass * column for column in columns)).T
 
     def removed_by_type(self) -> NDArray:
         system, particles = self._system, self._system.particles
         shares = np.zeros(len(system.types), np.int64)
-        np.add.at(
-            shares,
-            particles["type"],
-            (particles["molecule"] != 0) * np.rint(SHARES / self._members()[0]).astype(np.int64),
-        )
+        each = np.rint(SHARES / np.maximum(self._members()[0], 1)).astype(np.int64)
+        is_held = (particles["molecule"] != 0) & (particles["mass"] > 0)
+        np.add.at(shares, particles["type"][is_held], each[is_held])
         return system.comm.sum(shares) / SHARES
 
     def require_whole_clusters(self, chosen: NDArray, what: str) -> None:

@@ -1,4 +1,4 @@
-"""Thermostats. Each acts on the velocities before or after a velocity Verlet step."""
+"""Thermostats. Each adds stages that act on the velocities, before or after the rest of a step."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,8 +11,10 @@ from hpccg.compiled.cache import kernel
 from hpccg.compiled.lanes import aligned_zeros, store
 from hpccg.compiled.random import four_normals, shared_generator, stream_key
 from hpccg.compiled.vector import W
+from hpccg.dynamics.step.freedoms import Freedoms, remove_drift
+from hpccg.dynamics.step.motion import Motion
+from hpccg.dynamics.step.stage import Stage, Step
 from hpccg.errors import InputError, SimulationError, not_negative, positive, suggest, whole
-from hpccg.forces.field import ForceField
 from hpccg.system.system import System
 
 BLOCK = 16 * W
@@ -81,35 +83,25 @@ class Thermostat:
 
     kind: ClassVar[str]
     keeps_momentum = True
-    is_plain = False  # whether it goes with constraints, frozen particles and a barostat
-    spares_x = False  # set for a flow, whose velocities along x it is not shown
     temperature: float
-    chosen: NDArray  # if it is plain: the types that it acts on
 
     def check(self, system: System) -> None:
         """Raise now what can be foreseen of a run of this system. Collective."""
 
-    def bind(self, system: System, dt: float, seed: int) -> None:
+    def bind(self, system: System, dt: float, seed: int, freedoms: Freedoms) -> None:
         self.check(system)
-        self._system, self._dt = system, dt
+        self._system, self._dt, self._freedoms = system, dt, freedoms
         self._key = stream_key(seed, self.kind)
         self._kt = system.units.boltzmann * not_negative("temperature", self.temperature)
 
-    def make_integrator(self, forces: ForceField) -> Any:
-        """After `bind`, an integrator of its own; or None for velocity Verlet with the two hooks below."""
-        return None
+    def add_stages(self, step: Step) -> None:
+        """After `bind`."""
+        raise NotImplementedError
 
     def begin(self) -> None:
         """Called once when this thermostat takes over, and not again at a restart. Collective."""
-        if self.keeps_momentum and not has_frozen(self._system):  # a drifting centre of mass would count as heat
-            self._system.remove_drift()
-
-    def before_step(self, v: NDArray, mass: NDArray) -> None:
-        """Act on the flat velocities. Collective."""
-
-    def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
-        """Act on the flat velocities, and return whether any squared speed is now past `fastest2`. Collective."""
-        raise NotImplementedError
+        if self.keeps_momentum:  # a drifting centre of mass would count as heat
+            remove_drift(self._system, self._freedoms.conserved)
 
     def settings(self) -> dict[str, Any]:
         return {"kind": self.kind, "temperature": self.temperature}
@@ -124,8 +116,6 @@ class Thermostat:
 class _Relaxing(Thermostat):
     """With `types`, it acts on the particles of those types alone."""
 
-    is_plain = True
-
     def __init__(self, temperature: float, tau: Any, types: Sequence[str] | None = None) -> None:
         self.temperature = not_negative("temperature", temperature)
         self.tau: Any = tau if isinstance(tau, dict) else positive("tau", tau)
@@ -135,23 +125,32 @@ class _Relaxing(Thermostat):
     def check(self, system: System) -> None:
         self.chosen = chosen_types(system, "types", system.types if self.types is None else self.types)
 
-    def bind(self, system: System, dt: float, seed: int) -> None:
-        super().bind(system, dt, seed)
-        by_type = freedoms_by_type(system)
-        self.chosen &= by_type > 0
-        self._freedom: float = degrees_of_freedom(system, self) - round(by_type[~self.chosen].sum())
-        self._freedom *= 1 - self.spares_x / system.box.dimensions
+    def bind(self, system: System, dt: float, seed: int, freedoms: Freedoms) -> None:
+        super().bind(system, dt, seed, freedoms)
+        self.chosen &= freedoms.by_type > 0
+        self._freedom = freedoms.in_bath(self.chosen, self.keeps_momentum)
         if self._freedom < 1:
             raise InputError(
                 f"the {self.kind} thermostat has no degrees of freedom to act on. It needs two particles that can move."
             )
 
-    def _twice_kinetic(self, v: NDArray, mass: NDArray) -> float:
-        system = self._system
-        return system.comm.sum(_sum_mv2(v, mass, system.particles["type"], self.chosen)) * system.units.energy_per_mv2
+    def add_stages(self, step: Step) -> None:
+        if step.constraints:
+            step.constraints.require_whole_clusters(self.chosen, "the thermostat")
+        step.add_bath(*self._stages())
 
-    def _scale(self, v: NDArray, factor: float, fastest2: float) -> bool:
-        return _scale(v, self._system.particles["type"], self.chosen, factor, fastest2)
+    def _stages(self) -> tuple[list[Stage], list[Stage]]:
+        """Those before the rest of the step, and those after it."""
+        raise NotImplementedError
+
+    def _twice_kinetic(self, motion: Motion) -> float:
+        system = self._system
+        own = _sum_mv2(motion.v, motion.mass, system.particles["type"], self.chosen)
+        return system.comm.sum(own) * system.units.energy_per_mv2
+
+    def _scale(self, motion: Motion, factor: float) -> None:
+        if _scale(motion.v, self._system.particles["type"], self.chosen, factor, motion.fastest**2):
+            motion.look_for_fault()
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"tau": self.tau} | ({"types": self.types} if self.types is not None else {})
@@ -163,29 +162,15 @@ def chosen_types(system: System, key: str, names: Sequence[str]) -> NDArray:
     return np.array([name in names for name in system.types])
 
 
-def freedoms_by_type(system: System) -> NDArray:
-    return system.box.dimensions * system.type_counts() if system.freedoms is None else system.freedoms
-
-
-def has_frozen(system: System) -> bool:
-    return system.freedoms is not None and bool(((system.freedoms == 0) & (system.type_counts() > 0)).any())
-
-
 def for_each_type(system: System, key: str, given: Any) -> list[Any]:
-    """From one value for all, or a table by type. Types that no particle has may be left out. Collective."""
+    """From one value for all, or a table by type. Massless types, and unused ones, may be left out. Collective."""
     if not isinstance(given, Mapping):
         return [given] * len(system.types)
     chosen_types(system, key, list(given))
     for name, count in zip(system.types, system.type_counts(), strict=True):
-        if count and name not in given:
+        if count and name not in given and name not in system.massless_types:
             raise InputError(f"{key} has no entry for type {name}. Add one.")
     return [given.get(name, next(iter(given.values()))) for name in system.types]
-
-
-def degrees_of_freedom(system: System, thermostat: Thermostat | None) -> int:
-    """The centre of mass counts only where the thermostat heats it, or frozen particles push on it. Collective."""
-    is_still = (thermostat is None or thermostat.keeps_momentum) and not has_frozen(system)
-    return round(freedoms_by_type(system).sum()) - system.box.dimensions * is_still
 
 
 class Langevin(_Relaxing):
@@ -210,17 +195,21 @@ class Langevin(_Relaxing):
         super().check(system)
         self._taus = np.array(for_each_type(system, "tau", self.tau))
 
-    def bind(self, system: System, dt: float, seed: int) -> None:
-        super().bind(system, dt, seed)
+    def bind(self, system: System, dt: float, seed: int, freedoms: Freedoms) -> None:
+        super().bind(system, dt, seed, freedoms)
         self._decay = np.exp(-dt * self.chosen / self._taus)
         self._variance = -np.expm1(-2 * dt * self.chosen / self._taus) * self._kt / system.units.energy_per_mv2
         self._scratch = np.zeros(BLOCK, np.int64), aligned_zeros(3 * BLOCK)
 
-    def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
+    def _stages(self) -> tuple[list[Stage], list[Stage]]:
+        # One friction for all commutes with the projection onto constraints, so the one after it will do.
+        return [], [Stage("friction and noise", self._thermalize, stirs=True, needs_held=isinstance(self.tau, dict))]
+
+    def _thermalize(self, motion: Motion) -> None:
         system = self._system
-        return _thermalize(
-            v,
-            mass,
+        is_wild = _thermalize(
+            motion.v,
+            motion.inertia,
             system.particles["id"],
             self._key,
             system.step,
@@ -228,9 +217,11 @@ class Langevin(_Relaxing):
             self._decay,
             self._variance,
             float(system.box.dimensions == 3),
-            fastest2,
+            motion.fastest**2,
             *self._scratch,
         )
+        if is_wild:
+            motion.look_for_fault()
 
 
 class Bussi(_Relaxing):
@@ -244,16 +235,19 @@ class Bussi(_Relaxing):
     def __init__(self, temperature: float, tau: float, types: Sequence[str] | None = None) -> None:
         super().__init__(temperature, tau, types)
 
-    def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
-        twice_kinetic = self._twice_kinetic(v, mass)
+    def _stages(self) -> tuple[list[Stage], list[Stage]]:
+        return [], [Stage("rescale", self._rescale, needs_held=True)]
+
+    def _rescale(self, motion: Motion) -> None:
+        twice_kinetic = self._twice_kinetic(motion)
         if twice_kinetic == 0:
-            return False
+            return
         generator = shared_generator(self._key, self._system.step)
         decay = math.exp(-self._dt / self.tau)
         share = (1 - decay) * self._kt / twice_kinetic
         along = math.sqrt(decay) + math.sqrt(share) * generator.standard_normal()
         across = share * 2 * generator.standard_gamma(0.5 * (self._freedom - 1))
-        return self._scale(v, math.copysign(math.sqrt(along * along + across), along), fastest2)
+        self._scale(motion, math.copysign(math.sqrt(along * along + across), along))
 
 
 class NoseHoover(_Relaxing):
@@ -269,8 +263,8 @@ class NoseHoover(_Relaxing):
         self.chain = whole("chain", chain)
         self._positions, self._rates = [0.0] * chain, [0.0] * (chain + 1)
 
-    def bind(self, system: System, dt: float, seed: int) -> None:
-        super().bind(system, dt, seed)
+    def bind(self, system: System, dt: float, seed: int, freedoms: Freedoms) -> None:
+        super().bind(system, dt, seed, freedoms)
         self._masses = [self._kt * self.tau**2 * (1 if k else self._freedom) for k in range(self.chain)]
 
     def begin(self) -> None:
@@ -305,11 +299,12 @@ class NoseHoover(_Relaxing):
             )
         return factor
 
-    def before_step(self, v: NDArray, mass: NDArray) -> None:
-        self.after_step(v, mass, math.inf)
+    def _stages(self) -> tuple[list[Stage], list[Stage]]:
+        half_step = Stage("rescale", self._rescale, needs_held=True)
+        return [half_step], [half_step]
 
-    def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
-        return self._scale(v, self._half_step(self._twice_kinetic(v, mass)), fastest2)
+    def _rescale(self, motion: Motion) -> None:
+        self._scale(motion, self._half_step(self._twice_kinetic(motion)))
 
     @property
     def energy(self) -> float:

@@ -6,7 +6,8 @@ normal modes u, in order of frequency: slice j is at the centroid + Σ u_k φ_k(
 """
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,8 +20,9 @@ from hpccg.forces.field import ForceField, add_up
 from hpccg.forces.pair import PairForce
 from hpccg.neighbours.lists import Lists
 from hpccg.neighbours.terms import TermList
+from hpccg.system.topology import EXCLUDED
 
-MODES = "ring_modes"  # of shape (particles, 3, beads), whose first is 0
+MODES, SPEEDS = "ring_modes", "ring_speeds"  # of shape (particles, 3, beads), whose first is 0
 LEVELS = ("mesh", "pairs", "bonded")
 
 
@@ -62,6 +64,7 @@ class Level:
     def __init__(self, lists: Lists, forces: Sequence[Force], slices: int, beads: int, span: int) -> None:
         self._lists, self.forces, self.slices, self.span = lists, forces, slices, span
         self._waves, self._listed = waves(slices, beads), -1
+        self.site_virial = np.zeros(6)  # this rank's, from spreading the forces of massless sites
         self._means = np.ascontiguousarray(self._waves.T / slices)
 
     def offsets(self) -> NDArray:
@@ -88,10 +91,12 @@ class BondedLevel(Level):
         lists.refresh()
         self._halo.forward(owners := lists.position[used])
         box = lists.system.box
-        self._shifts = (np.rint((lists.position[used] - owners)[count:] @ box.inverse) @ box.cell)[:, None]
+        self._turns = np.rint((lists.position[used] - owners)[count:] @ box.inverse)
         self._position, self._force = np.zeros((2, len(owners), slices, 3))
         self._view = view = copy.copy(lists)
         view.position, view.force, view.terms = self._position.reshape(-1, 3), self._force.reshape(-1, 3), {}
+        if any(force.with_charges for force in self.forces):
+            view.charges = lists.charges[used].repeat(slices)
         for family, (members, kinds, holders) in lists.terms.items():
             wide = (rows[members][:, None] * slices + np.arange(slices)[:, None]).reshape(-1, members.shape[1])
             view.terms[family] = TermList(
@@ -104,7 +109,7 @@ class BondedLevel(Level):
             self._follow_lists()
         _place(self._lists.system.particles["position"], offsets, self._position)
         self._halo.forward(self._position)
-        self._position[len(offsets) :] += self._shifts
+        self._position[len(offsets) :] += (self._turns @ self._lists.system.box.cell)[:, None]
 
     def compute(self, offsets: NDArray) -> None:
         self._load(offsets)
@@ -132,7 +137,7 @@ class PairLevel(Level):
 
     def _own_lists(self) -> Lists:
         view, special = copy.copy(self._lists), self._lists.system.special
-        excluded = [k + 1 for k in range(3) if not (special["lj"][k] or special["coulomb"][k])]
+        excluded = [EXCLUDED, *(k + 1 for k in range(3) if not (special["lj"][k] or special["coulomb"][k]))]
         view.pairs = {
             k: pairs for k, pairs in view.pairs.items() if (self._with_mesh if k in excluded else self._with_pairs)
         }
@@ -189,14 +194,93 @@ class RingField:
             lists.set_skin(float(f"{2 * radius + 0.5 * lists.first_skin:.3g}"))
         lists.rebuild(moved)
 
+    def to_slices(self, modes: NDArray) -> NDArray:
+        """From the first modes, or all, of shape (particles, 3, modes)."""
+        count, beads = modes.shape[2], len(self._waves)
+        return (modes.reshape(-1, count) @ self._waves[:count]).reshape(-1, 3, beads)
+
+    def to_modes(self, slices: NDArray) -> NDArray:
+        beads = len(self._waves)
+        return (slices.reshape(-1, beads) @ self._waves.T / beads).reshape(slices.shape)
+
+    def each_slice(self) -> Iterator[int]:
+        """Put each slice's positions in the centroids' place, with their ghosts, and at last the centroids again."""
+        particles, halo = self.field.system.particles, self.field.lists.domain.halo
+        centroid, offsets = particles["position"].copy(), self.to_slices(particles[MODES])
+        for j in range(len(self._waves)):
+            particles["position"] = centroid + offsets[:, :, j]
+            halo.send_positions()
+            yield j
+        particles["position"] = centroid
+        halo.send_positions()
+
+    def moving_slices(self, before_each: Callable[[], None] = lambda: None) -> Iterator[int]:
+        """Put each slice's positions and velocities in the centroids' place, and keep what is done to them."""
+        particles, halo = self.field.system.particles, self.field.lists.domain.halo
+        pairs = {"position": MODES, "velocity": SPEEDS}
+        centroids = {name: particles[name].copy() for name in pairs}
+        offsets = {name: self.to_slices(particles[modes]) for name, modes in pairs.items()}
+        for j in range(len(self._waves)):
+            before_each()
+            for name in pairs:
+                particles[name] = centroids[name] + offsets[name][:, :, j]
+            halo.send_positions()
+            yield j
+            for name in pairs:
+                offsets[name][:, :, j] = particles[name] - centroids[name]
+        for name, modes in pairs.items():
+            particles[modes] = self.to_modes(offsets[name])
+            particles[name] = centroids[name] + particles[modes][:, :, 0]
+            particles[modes][:, :, 0] = 0.0
+
+    def place_sites(self) -> None:
+        """Build each slice of the massless sites from that slice of their parents."""
+        system, sites = self.field.system, self.field.sites
+        if sites:
+            for _ in self.moving_slices():
+                sites.place(math.inf)
+            system.particles[SPEEDS][system.particles["mass"] == 0] = 0.0
+
+    def compute(self, level: Level, offsets: NDArray) -> None:
+        """Set the level's `force`. That on massless sites is spread on all the slices, since they were built there."""
+        level.compute(offsets)
+        particles, sites = self.field.system.particles, self.field.sites
+        if sites:
+            forces, level.site_virial = self.to_slices(level.force), np.zeros(6)
+            for j in self.each_slice():
+                particles["force"] = forces[:, :, j]
+                sites.spread()
+                forces[:, :, j] = particles["force"]
+                level.site_virial += sites.virials()[1].sum(axis=0) / len(self._waves)
+            level.force = self.to_modes(forces)
+
+    def compute_all(self) -> None:
+        """With new lists, if the rings have outgrown those that there are."""
+        lists, offsets = self.field.lists, {level: level.offsets() for level in self.levels}
+        if lists.system.comm.any(self.furthest(offsets, "listed_at") >= 0.5 * lists.skin):
+            self.rebuild(None)
+        for level in self.levels:
+            self.compute(level, level.offsets())
+        self.publish()
+
+    def pull(self) -> NDArray:
+        """The mean force of all levels on each mode."""
+        pull = np.zeros_like(self.field.system.particles[MODES])
+        for level in self.levels:
+            pull[:, :, : level.force.shape[2]] += level.force
+        return pull
+
     def publish(self) -> None:
         """Set the columns that observers read."""
-        particles, pull = self.field.system.particles, np.zeros_like(self.field.system.particles[MODES])
-        for level in self.levels:
-            pull[:, :, : level.slices] += level.force
+        particles, pull = self.field.system.particles, self.pull()
         particles["force"] = pull[:, :, 0]
         for name, modes in (("ring", particles[MODES]), ("ring_force", pull)):
-            particles[name] = (modes.reshape(-1, modes.shape[2]) @ self._waves).reshape(modes.shape).transpose(0, 2, 1)
+            particles[name] = self.to_slices(modes).transpose(0, 2, 1)
+
+    def virial_about_centroids(self) -> NDArray:
+        """Σ (r - centroid) f, as a mean over the slices."""
+        system = self.field.system
+        return system.comm.sum(np.einsum("iak,ibk->ab", system.particles[MODES], self.pull()))
 
     def measure(self) -> tuple[dict[str, float], NDArray]:
         """As for a `ForceField`, with means over the slices."""
@@ -204,4 +288,5 @@ class RingField:
         for level in self.levels:
             for force, values in zip(level.forces, level.measure(), strict=True):
                 sums[id(force)] += values
+            sums[id(level.forces[0])][1:] += level.site_virial
         return self.field.totals(list(sums.values()))

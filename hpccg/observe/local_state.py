@@ -13,6 +13,14 @@ COUNT, MASS, POTENTIAL, HEAT, ELAPSED, MOMENTUM, IMPULSE, ENERGY_FLUX, KINETIC, 
 )  # fmt: skip
 
 
+def follow_means(sums: dict[str, Any], **values: Any) -> None:
+    """Keep in `sums` the means of these values over the frames, which differ under a barostat."""
+    sums["boxes"] = count = sums.get("boxes", 0) + 1
+    for name, value in values.items():
+        mean = sums.get(name, value)
+        sums[name] = mean + (value - mean) / count
+
+
 def _slope(y: NDArray, x: NDArray) -> float:
     return float(np.vdot(x, y).real / np.vdot(x, x).real)
 
@@ -40,7 +48,9 @@ class LocalState:
 
     @property
     def temperature(self) -> NDArray:
-        return np.einsum("...aa", self._thermal) / (self._dimensions * self._units.boltzmann * self._mean[..., COUNT])
+        particles, free = self._facts.get("freedoms", (1.0, 1.0))
+        freedoms = self._dimensions * self._mean[..., COUNT] * free / particles
+        return np.einsum("...aa", self._thermal) / (self._units.boltzmann * freedoms)
 
     @property
     def pressure_tensor(self) -> NDArray:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpccg.compiled.cache import kernel
+from hpccg.dynamics.step.freedoms import moving_mass, shares_of_freedom
 from hpccg.errors import InputError, SimulationError, finite, one_of, whole
 from hpccg.observe.base import Accumulator, add_to_blocks, jackknife
 from hpccg.observe.local_state import (
@@ -23,6 +24,7 @@ from hpccg.observe.local_state import (
     POTENTIAL,
     VIRIAL,
     LocalState,
+    follow_means,
 )
 from hpccg.system.box import axis_numbers
 from hpccg.system.system import System
@@ -101,6 +103,7 @@ class Profile(Accumulator):
             mean_mass=mass / frame.size,
             fastest=float(f"{THERMAL_SPEEDS * speed:.2g}") or 1.0,
             has_forces=frame.shares is not None,
+            is_closed=not box.wraps[self._axes].all(),
             time=frame.time,
         )
 
@@ -108,7 +111,7 @@ class Profile(Accumulator):
         """The heat and impulse that a held field gave each particle. What was last seen travels with the particles."""
         particles, name = frame.particles, f"seen by {self.key or self.name()}"
         now = np.zeros((particles.count, 4))
-        if frame.shares is None or "heat" not in particles:
+        if frame.thermo is None or "heat" not in particles:
             return now
         now[:, 0], now[:, 1:] = particles["heat"], particles.get("impulse", 0.0)
         given = (now - particles.get(name, 0.0)) * ("blocks" in self.sums)
@@ -119,7 +122,8 @@ class Profile(Accumulator):
         particles, sums, scale = frame.particles, self.sums, frame.units.energy_per_mv2
         if "velocity" not in particles:
             raise InputError(f"step {frame.step}: the frame has no velocities, and a profile needs them")
-        mass, v = frame.require_masses(), particles["velocity"]
+        frame.require_masses()
+        mass, v = moving_mass(frame), particles["velocity"]
         if not sums:
             self._begin(frame)
         turns = (particles["position"][:, self._axes] - frame.box.origin[self._axes]) / frame.box.lengths[self._axes]
@@ -137,9 +141,23 @@ class Profile(Accumulator):
             inside = (slot >= 0) & (slot < width)
             counts = np.bincount((place * width + slot)[inside], minlength=count * width)
             sample[:, CHANNELS + d * width :][:, :width] = counts.reshape(count, width)
+        self._count_freedoms(frame, place)
+        follow_means(
+            sums,
+            volume=frame.box.volume / count,
+            origin=frame.box.origin[self._axes],
+            lengths=frame.box.lengths[self._axes],
+        )
         sample = frame.comm.sum(sample)
         sample[:, ELAPSED], sums["time"] = frame.time - sums["time"], frame.time
         add_to_blocks(sums, sample.reshape(*self._bins, -1))
+
+    def _count_freedoms(self, frame: System, place: NDArray) -> None:
+        """If some are held: the particles that each bin has had, and how many free ones would have their freedom."""
+        shares, count = shares_of_freedom(frame)[frame.particles["type"]], math.prod(self._bins)
+        if "freedoms" in self.sums or frame.comm.any((shares < 1).any()):
+            found = np.array([np.bincount(place, weights, count) for weights in (None, shares)], float)
+            self.sums["freedoms"] = self.sums.get("freedoms", 0.0) + frame.comm.sum(found).reshape(2, *self._bins)
 
     def _seen(self) -> dict[str, Any]:
         if not self.sums:
@@ -159,13 +177,22 @@ class Profile(Accumulator):
         """The names that `result` takes, given what the frames had."""
         total = self._seen()["blocks"].sum(axis=0)
         names = ["density", "temperature", "velocity"]
-        names += ["pressure", "pressure_tensor", "heat_flux"] * self.sums["has_forces"]
-        names += ["velocity_distribution", "maxwell_temperature"] * (self._velocity_bins > 0)
-        heated, pushed, resolved = total[..., HEAT].any(), total[..., IMPULSE : IMPULSE + 3].any(), max(self._bins) > 2
-        names += ["heat_input"] if heated else []
-        if pushed:
-            return [*names, "force_input", *["viscosity", "momentum_balance"] * resolved]
-        return names + (["conductivity", "heat_balance"] if heated and resolved else [])
+        if self.sums["has_forces"]:
+            names += ["pressure", "pressure_tensor", "heat_flux"]
+        if self._velocity_bins:
+            names.append("velocity_distribution")
+        if self._velocity_bins and "freedoms" not in self.sums:  # a held atom is slower than Maxwell's
+            names.append("maxwell_temperature")
+        if total[..., HEAT].any():
+            names.append("heat_input")
+        if total[..., IMPULSE : IMPULSE + 3].any():
+            names.append("force_input")
+        if max(self._bins) > 2 and not self.sums.get("is_closed"):  # these come from Fourier series
+            pushed = "force_input" in names
+            coefficient, balance = ("viscosity", "momentum_balance") if pushed else ("conductivity", "heat_balance")
+            if pushed or "heat_input" in names:
+                names += [coefficient, balance] if self.sums["has_forces"] else [coefficient]
+        return names
 
     def result(self, name: str) -> tuple[Any, Any]:
         """One of the `quantities`, and its standard error from blocks of frames. An empty bin gives NaN."""

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpccg.dynamics.step.freedoms import kinetic_tensor
 from hpccg.errors import InputError, SimulationError, one_of, positive, suggest
 from hpccg.observe.base import Accumulator, add_to_blocks, block_mean
 from hpccg.system.rings import beads_of
@@ -13,9 +14,10 @@ from hpccg.system.system import System
 ESTIMATORS = ("potential", "primitive", "virial", "primitive_total", "virial_total")
 
 
-def ring_virial(frame: System) -> float:
-    """Σ (r - centroid) · f, as a mean over the slices. Collective."""
-    return frame.comm.sum(float(np.vdot(frame.particles["ring"], frame.particles["ring_force"]))) / beads_of(frame)
+def ring_virial(frame: System) -> NDArray:
+    """The tensor Σ (r - centroid) f, as a mean over the slices. Collective."""
+    offsets, forces = (frame.particles[name].reshape(-1, 3) for name in ("ring", "ring_force"))
+    return frame.comm.sum(offsets.T @ forces) / beads_of(frame)
 
 
 class _OfRings(Accumulator):
@@ -45,8 +47,12 @@ class QuantumEnergy(_OfRings):
         stretch = frame.comm.sum(float(frame.particles["mass"] @ (steps**2).sum(axis=(1, 2))))
         classical = 0.5 * kt * (frame.size * frame.box.dimensions if frame.freedoms is None else frame.freedoms.sum())
         primitive = beads * (classical - 0.5 * frame.units.energy_per_mv2 * (kt / frame.hbar) ** 2 * stretch)
-        virial = classical - 0.5 * ring_virial(frame) if "ring_force" in frame.particles else np.nan
-        potential = frame.thermo().potential if frame.thermo else np.nan
+        potential = virial = np.nan
+        if frame.thermo:  # its kinetic energy has the forces of constraints too
+            thermo = frame.thermo()
+            potential, virial = thermo.potential, classical + thermo.kinetic - 0.5 * np.trace(kinetic_tensor(frame))
+        elif "ring_force" in frame.particles:
+            virial = classical - 0.5 * np.trace(ring_virial(frame))
         add_to_blocks(self.sums, np.array([potential, primitive, virial, primitive + potential, virial + potential]))
 
     def result(self, name: str = "virial_total") -> tuple[float, float]:

@@ -180,7 +180,7 @@ def test_a_swap_takes_its_slope_between_the_driven_slabs(comm, slabs):
         (", every = 10 }", " }", "flow.every is missing"),
         (SHEAR, 'kind = "momentum-swap", slabs = 4', "flow.every is missing"),
         (SHEAR, 'kind = "momentum-swap", every = 5, sample_every = 10', "flow.file is missing"),
-        ("flow =", 'frozen = ["1"]\nflow =', "a flow cannot go with"),
+        ("[system]", '[system]\nboundary = "p f p"', "periodic along y"),
         ("gamma = 4.5", "gamma = -1", "gamma must be 0 or greater"),
     ],
 )

@@ -215,7 +215,7 @@ def test_coarsen_returns_the_potential_of_a_run_or_its_file_as_a_path_integral(f
     [
         ("hbar = 0.3", "contract = { pairs = 5 }", "more than the 4 beads"),
         ("hbar = 0.3", "substeps = { bonds = 5 }", "Did you mean"),
-        ("path_integral", "frozen = [1]\npath_integral", "cannot go with"),
+        ("hbar = 0.3 }", 'axes = "x" }\nbarostat = { pressure = 1, tau = 5 }', "along every axis"),
         (
             "[output]",
             '[coarsen]\nmapping = { kind = "identity" }\ndynamics = { method = "gle" }\n[output]',

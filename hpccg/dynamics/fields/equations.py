@@ -130,6 +130,7 @@ class Equations:
 
     Attributes:
         sums: after `take`, each weight summed with the shape function of each owned node.
+        shares: by type, a particle's degrees of freedom over those of a free one.
     """
 
     def __init__(self, system: System, shapes: Shapes, solver: str, along: int) -> None:
@@ -143,14 +144,14 @@ class Equations:
         self.sums = self._sums[:, : share.owned]
         self._unknowns, self._residuals = np.zeros((3, len(share.known))), np.zeros((2, len(share.known)))
         self._local, self._solvers = np.zeros((3, 4)), dict[int, Any]()
-        self.starting = True
+        self.starting, self.shares = True, np.ones(len(system.types))
 
     def take(self, places: Places, v: NDArray, mass: NDArray) -> None:
         """Sum the moments of these flat velocities."""
         shapes, share = self._shapes, self.share
         self._flat.fill(0.0)
         in_full = self._along >= 0 or not shapes.on_line
-        add_moments(*places, shapes.on_line, in_full, v, mass, self._flat)
+        add_moments(*places, shapes.on_line, in_full, v, mass, self._system.particles["type"], self.shares, self._flat)
         self._moments = share.collect(self._table, self._table[:, COUNT * POWERS]).reshape(-1, WEIGHTS, POWERS)
         self._sums.fill(0.0)
         _sum_by_node(*self._elements, self._moments, self._sums)

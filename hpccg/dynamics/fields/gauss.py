@@ -1,7 +1,7 @@
 """Gauss's equations of motion for a temperature field, m dv/dt = f - m (a v + g), and three ways to integrate them."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,9 +10,10 @@ from hpccg.compiled.cache import kernel
 from hpccg.dynamics.fields.equations import Equations
 from hpccg.dynamics.fields.particle_loops import COUNT, MOMENTUM, TWICE_KINETIC, add_power, evaluate_field
 from hpccg.dynamics.fields.shapes import Shapes
-from hpccg.dynamics.verlet import VelocityVerlet
+from hpccg.dynamics.step.motion import Motion
+from hpccg.dynamics.step.stage import Stage, Step
+from hpccg.dynamics.step.verlet import kick_and_watch, update_forces
 from hpccg.errors import SimulationError
-from hpccg.forces.field import ForceField
 
 TOLERANCE = 1e-13  # of a velocity in one step, as a fraction of it
 MOST_PASSES = 50
@@ -49,43 +50,50 @@ def _follow_rates(stages: NDArray, times: NDArray, x: NDArray, v: NDArray, heat:
             heat[i] += times[stage] * stages[i, stage, POWER]
 
 
-class _Gauss(VelocityVerlet):
-    """The rates of the stages are a column, so particles may migrate in the middle of a step.
+class _Gauss:
+    """Takes the place of velocity Verlet. The rates are a column, so particles may migrate in the middle of a step.
 
     Args:
+        equations: gives those of the field, once it has taken over.
         aims: gives the weights of the energy field that a step leads from and to. None for the first means from the
             field as it is, which is the drift correction.
     """
 
     def __init__(
         self,
-        field: ForceField,
-        dt: float,
+        motion: Motion,
         shapes: Shapes,
-        equations: Equations,
+        equations: Callable[[], Equations],
         mobility: NDArray,
         aims: Callable[[], tuple[NDArray | None, NDArray]],
     ) -> None:
-        super().__init__(field, dt, None)
+        self._motion, self.system, self.dt = motion, motion.system, motion.dt
         self._shapes, self._equations, self._mobility, self._aims = shapes, equations, mobility, aims
         self._axes = np.array([*shapes.axes, 0])
 
-    def advance(self, steps: int, stop_requested: Any = False) -> bool:
-        particles = self.system.particles
-        particles["stages"] = np.zeros((particles.count, 4, 7))
-        try:
-            return super().advance(steps, stop_requested)
-        finally:
-            del particles["stages"]
+    def add_stages(self, step: Step) -> None:
+        step.core = lambda _: [Stage("Gauss's equations", self._step)]
+        step.entering.append(self._add_column)
+        step.leaving.append(self._drop_column)
+
+    def _add_column(self, _: Motion) -> None:
+        self.system.particles["stages"] = np.zeros((self.system.particles.count, 4, 7))
+
+    def _drop_column(self, _: Motion) -> None:
+        del self.system.particles["stages"]
+
+    def _step(self, motion: Motion) -> None:
+        raise NotImplementedError
 
     def _after_move(self, steps: int) -> None:
-        """The empty drift and kick only look for stale lists and blow-ups."""
-        self._update_forces(self._drift(0.0, 0.0), steps)
-        self._finish_kick(0.0)
+        """The empty kick only looks for blow-ups."""
+        self._motion.has_unchecked_moves = True
+        update_forces(self._motion, steps)
+        kick_and_watch(self._motion, 0.0)
 
     def _find_rates(self, stage: int) -> None:
         """The right-hand side at the present positions and velocities. Stage 0 fixes the step's aim."""
-        system, equations, on_line = self.system, self._equations, self._shapes.on_line
+        system, equations, on_line = self.system, self._equations(), self._shapes.on_line
         x, v, f, mass = (system.particles[name] for name in ("position", "velocity", "force", "mass"))
         scale, slopes, power = (
             system.units.energy_per_mv2,
@@ -112,7 +120,7 @@ class _Gauss(VelocityVerlet):
 class SelfConsistentVerlet(_Gauss):
     """Velocity Verlet, whose second half kick is repeated until the velocities and their friction agree."""
 
-    def _step(self) -> None:
+    def _step(self, motion: Motion) -> None:
         particles, half = self.system.particles, 0.5 * self.dt
         self._find_rates(0)
         particles["velocity"] += half * particles["stages"][:, 0, ACCELERATION]
@@ -120,15 +128,15 @@ class SelfConsistentVerlet(_Gauss):
         self._after_move(steps=1)
         v, stages = particles["velocity"], particles["stages"]
         half_way, speed = v.copy(), self.system.comm.max(float(np.abs(v).max(initial=0.0)))
-        v += self._kick * particles["force"] / particles["mass"][:, None]
+        v += motion.half_kick * particles["force"] / particles["mass"][:, None]
         for _ in range(MOST_PASSES):
             self._find_rates(1)
             v[:] = half_way + half * stages[:, 1, ACCELERATION]
             if not self.system.comm.any(np.abs(v - stages[:, 1, VELOCITY]).max(initial=0.0) > 10 * TOLERANCE * speed):
                 particles["heat"] += half * (stages[:, 0, POWER] + stages[:, 1, POWER])
                 return
-        self._raise_any_fault(SimulationError)
-        raise self._equations.failure()
+        motion.raise_any_fault(SimulationError)
+        raise self._equations().failure()
 
 
 class RungeKutta(_Gauss):
@@ -141,7 +149,7 @@ class RungeKutta(_Gauss):
         [1 / 6, 1 / 3, 1 / 3, 1 / 6],
     ]
 
-    def _step(self) -> None:
+    def _step(self, motion: Motion) -> None:
         particles = self.system.particles
         for stage, times in enumerate(self.dt * np.diff(self.tableau, axis=0, prepend=0)):
             self._find_rates(stage)

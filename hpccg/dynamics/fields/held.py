@@ -11,9 +11,11 @@ from hpccg.dynamics.fields.gauss import INTEGRATORS
 from hpccg.dynamics.fields.particle_loops import COUNT, MASS, MOMENTUM, TWICE_KINETIC, damp, evaluate_field
 from hpccg.dynamics.fields.shapes import Places, Shapes
 from hpccg.dynamics.fields.targets import Targets, Values
+from hpccg.dynamics.step.freedoms import Freedoms, moving_mass, remove_drift, shares_of_freedom
+from hpccg.dynamics.step.stage import Stage, Step, flow_hidden
 from hpccg.dynamics.thermostats import Thermostat
 from hpccg.errors import InputError, finite, one_of, positive
-from hpccg.forces.field import ForceField
+from hpccg.system.box import Box
 from hpccg.system.system import System
 
 TOLERANCE = 1e-11
@@ -25,62 +27,91 @@ Points = Sequence[float | Sequence[float]]
 
 
 class _HeldField(Thermostat):
-    """Projects the velocities onto the targets after each Verlet step, and keeps the columns `heat` and `impulse`."""
+    """Projects the velocities onto the targets after each step, and keeps the columns `heat` and `impulse`.
+
+    The points are coordinates in the box as it is when the field takes over, and are scaled with it from then on.
+    """
 
     keeps_momentum = False  # a field's temperature counts every component, so the log's does too
     _temperatures: Targets | None = None
     _flow: Targets | None = None
-    _along = -1
+    along = -1  # the axis of the flow that is held
 
     def __init__(self, shape: str, points: Points, axis: str | None, solver: str, centre_of_mass: bool) -> None:
         self._shapes, self._centre_of_mass = Shapes(shape, axis, points), centre_of_mass
         self._solver = one_of("solver", solver, ("auto", "dense", "sparse"))
         if solver == "dense" and self._shapes.size > MOST_FORCED_DENSE:
             raise InputError(f'solver "dense" takes up to {MOST_FORCED_DENSE} points. Use "sparse".')
-        self._attached: Any = None
+        self._attached: System | None = None
+        self._first_box: Box | None = None
         self._clock = [0, 0.0, 0.0]  # a step, the time since this field took over, and dt
 
+    @property
+    def axes(self) -> list[int]:
+        """Those along which the field varies."""
+        return self._shapes.axes
+
     def check(self, system: System) -> None:
-        if self._attached == (system, system.box):
+        box = system.box
+        box.require_axes(self._shapes.axis + ("xyz"[self.along] if self._flow else ""))
+        box.require_upright(self.axes, "a held field")
+        if system.step == 0:  # later, a barostat may have scaled the box and the points
+            self._attach(system, box)
+
+    def _attach(self, system: System, box: Box) -> None:
+        if self._attached is system and self._first_box and self._first_box.arguments() == box.arguments():
             return
-        box, units = system.box, system.units
-        box.require_orthogonal("a held field")
         self._shapes.bind(box)
-        box.require_axes("xyz"[self._along] if self._flow else "x")
-        self._equations = Equations(system, self._shapes, self._solver, self._along)
-        self._energy_per_kelvin = 0.5 * box.dimensions * units.boltzmann / units.energy_per_mv2
+        self._equations = Equations(system, self._shapes, self._solver, self.along)
+        self._energy_per_kelvin = 0.5 * box.dimensions * system.units.boltzmann / system.units.energy_per_mv2
         for targets, scale in ((self._temperatures, self._energy_per_kelvin), (self._flow, 1.0)):
             if targets:
                 targets.bind(self._equations.share.known, scale)
-        self._held_axes = (np.arange(3) < box.dimensions) * (np.arange(3) != self._along) * self._centre_of_mass
-        self._system, self._attached = system, (system, box)
+        self._attached, self._first_box = system, box
 
-    def bind(self, system: System, dt: float, seed: int) -> None:
-        self.check(system)
-        self._dt, particles = dt, system.particles
+    def bind(self, system: System, dt: float, seed: int, freedoms: Freedoms) -> None:
+        super().bind(system, dt, seed, freedoms)
+        particles = system.particles
+        # Where walls take up momentum, holding it would be a force on the whole fluid.
+        self._held_axes = freedoms.conserved & freedoms.thermal & (np.arange(3) != self.along) & self._centre_of_mass
         self._mobility = self._held_axes / system.comm.sum(float(particles["mass"].sum()))
+        self._shares = freedoms.thermal_share * shares_of_freedom(system)
         for name, shape in {"heat": (), **({"impulse": (3,)} if self._flow else {})}.items():
             if name not in particles:
                 particles[name] = np.zeros((particles.count, *shape))
-        self._equations.starting = True
-        self._take(system)
-        self._equations.starting = False
 
-    def _take(self, system: System) -> Places:
-        places = self._shapes.locate(system.particles["position"])
-        self._equations.take(places, system.particles["velocity"].reshape(-1), system.particles["mass"])
-        return places
+    def add_stages(self, step: Step) -> None:
+        hold = Stage("hold the field", lambda motion: self._hold(motion.v, motion.mass), stirs=True, needs_held=True)
+        step.add_bath(after=[hold])
+
+    def _hold(self, v: NDArray, mass: NDArray) -> None:
+        """Act on the flat velocities."""
+        raise NotImplementedError
+
+    def _locate(self, system: System) -> Places:
+        self._shapes.follow(system.box)
+        return self._shapes.locate(system.particles["position"])
+
+    def _take(self, system: System) -> None:
+        """Sum the moments of the whole motion, for a measurement."""
+        if self._attached is not system:
+            self.check(system)
+            self._attach(system, system.box)
+        self._equations.shares = shares_of_freedom(system)
+        self._equations.take(self._locate(system), system.particles["velocity"].reshape(-1), moving_mass(system))
 
     def begin(self) -> None:
-        particles, equations = self._system.particles, self._equations
-        self._clock = [self._system.step, 0.0, self._dt]
+        system, particles = self._system, self._system.particles
+        self._attach(system, system.box)
+        self._clock = [system.step, 0.0, self._dt]
         if self._centre_of_mass:
-            self._system.remove_drift()
+            remove_drift(system, self._freedoms.conserved)
         # The jump onto the targets is no part of the steady state that these columns measure.
         before = {name: particles[name].copy() for name in ("heat", "impulse") if name in particles}
-        equations.starting = True
-        self.after_step(particles["velocity"].reshape(-1), particles["mass"], np.inf)
-        equations.starting = False
+        self._equations.starting = True
+        with flow_hidden(particles["velocity"], self._freedoms):
+            self._hold(particles["velocity"].reshape(-1), moving_mass(system))
+        self._equations.starting = False
         particles.update(before)
 
     def _elapsed(self, steps_ahead: int = 0) -> float:
@@ -94,6 +125,7 @@ class _HeldField(Thermostat):
     def _project(self, places: Places, v: NDArray, mass: NDArray, speed: float = 1.0) -> NDArray:
         """Bring the flat velocities to the temperatures. Returns the weights of the flow that is left to take off."""
         equations, system = self._equations, self._system
+        equations.shares = self._shares
         target = self._temperatures.at(self._elapsed()) if self._temperatures else np.zeros(1)
         for _ in range(MOST_PROJECTIONS):
             equations.take(places, v, mass)
@@ -129,9 +161,11 @@ class _HeldField(Thermostat):
         }
 
     def state(self) -> dict[str, Any]:
-        return {"clock": list(self._clock)}
+        return {"clock": list(self._clock), "box": self._first_box and self._first_box.arguments()}
 
     def restore(self, state: dict[str, Any]) -> None:
+        self._attach(self._system, Box(**state["box"]) if state.get("box") else self._system.box)
+        self._equations.starting = False
         self._clock = list(state["clock"])
         if self._clock[2] != self._dt:
             self._clock = [self._system.step, self._elapsed(), self._dt]
@@ -140,8 +174,9 @@ class _HeldField(Thermostat):
 class TemperatureField(_HeldField):
     """Holds the temperature at virtual points: Uranagase and Ogata, Phys. Rev. E 104, 065301 (2021).
 
-    The field is the least-squares fit of the shape functions to 2 e / (d k), with e each particle's kinetic energy.
-    Give it to a `Simulation` as its thermostat. It starts by scaling the velocities onto the targets.
+    The field is the least-squares fit of the shape functions to 2 e / (f k), with e each particle's kinetic energy
+    and f its degrees of freedom. Give it to a `Simulation` as its thermostat. It starts by scaling the velocities onto
+    the targets.
 
     Args:
         shape: "linear", "cosine" or "cubic" along an axis; "triangles", "alternating-triangles", "bilinear" or
@@ -174,35 +209,38 @@ class TemperatureField(_HeldField):
     ) -> None:
         super().__init__(shape, points, axis, solver, centre_of_mass)
         self._temperatures = Targets("temperatures", temperatures, times, self._shapes, positive)
-        self._integrator, self._drift_correction = (
+        self.integrator, self._drift_correction = (
             one_of("integrator", integrator, ("projection", *INTEGRATORS)),
             drift_correction,
         )
         self.temperature = self._temperatures.final_mean()
 
-    def make_integrator(self, forces: ForceField) -> Any:
-        if self._integrator == "projection":
-            return None
+    def add_stages(self, step: Step) -> None:
+        if self.integrator == "projection":
+            super().add_stages(step)
+            return
+
+        def equations() -> Equations:
+            self._shapes.follow(self._system.box)
+            return self._equations
 
         def aims() -> tuple[NDArray | None, NDArray]:
             start = None if self._drift_correction else self._temperatures.at(self._elapsed())
             return start, self._temperatures.at(self._elapsed(1))
 
-        return INTEGRATORS[self._integrator](forces, self._dt, self._shapes, self._equations, self._mobility, aims)
+        INTEGRATORS[self.integrator](step.motion, self._shapes, equations, self._mobility, aims).add_stages(step)
 
-    def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
-        self._project(self._shapes.locate(self._system.particles["position"]), v, mass)
-        return False
+    def _hold(self, v: NDArray, mass: NDArray) -> None:
+        self._project(self._locate(self._system), v, mass)
 
     def measure(self, system: System) -> NDArray:
         """The temperature that the system has at each point. Collective."""
-        self.check(system)
         self._take(system)
         energy = self._equations.fit(0.5 * self._equations.sums[TWICE_KINETIC], COUNT)
         return self._gathered(energy) / self._energy_per_kelvin
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {"integrator": self._integrator, "drift_correction": self._drift_correction}
+        return super().settings() | {"integrator": self.integrator, "drift_correction": self._drift_correction}
 
 
 class FlowField(_HeldField):
@@ -235,27 +273,29 @@ class FlowField(_HeldField):
     ) -> None:
         super().__init__(shape, points, axis, solver, centre_of_mass=True)
         self._flow = Targets("velocities", velocities, times, self._shapes, finite)
-        self._along = "xyz".index(one_of("direction", direction, "xyz"))
+        self.along = "xyz".index(one_of("direction", direction, "xyz"))
         self.temperature = 0.0 if temperature is None else positive("temperature", temperature)
         if temperature is not None:
             self._temperatures = Targets("temperature", [temperature] * self._shapes.size, None, self._shapes, positive)
 
-    def after_step(self, v: NDArray, mass: NDArray, fastest2: float) -> bool:
-        places, along = self._shapes.locate(self._system.particles["position"]), v[self._along :: 3]
+    def add_stages(self, step: Step) -> None:
+        super().add_stages(step)
+        step.streaming.add(self.along)
+
+    def _hold(self, v: NDArray, mass: NDArray) -> None:
+        places, along = self._locate(self._system), v[self.along :: 3]
         before, flow = along.copy(), np.empty(len(mass))
         evaluate_field(*places, self._shapes.on_line, self._flow.by_element(self._elapsed()), flow)
         along -= flow
         speed = np.sqrt(self._system.comm.max(float((v * v).max(initial=0.0)))) or 1.0
         excess = self._on_particles(places, self._project(places, v, mass, speed))
         along += flow - excess
-        self._system.particles["impulse"][:, self._along] += self._system.units.energy_per_mv2 * mass * (along - before)
-        return False
+        self._system.particles["impulse"][:, self.along] += self._system.units.energy_per_mv2 * mass * (along - before)
 
     def measure(self, system: System) -> NDArray:
         """The flow velocity that the system has at each point. Collective."""
-        self.check(system)
         self._take(system)
-        return self._gathered(self._equations.fit(self._equations.sums[MOMENTUM + self._along], MASS))
+        return self._gathered(self._equations.fit(self._equations.sums[MOMENTUM + self.along], MASS))
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {"direction": "xyz"[self._along]}
+        return super().settings() | {"direction": "xyz"[self.along]}

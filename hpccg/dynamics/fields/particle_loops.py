@@ -18,10 +18,10 @@ WEIGHTS, POWERS = 6, 2 * W
 
 
 @inline
-def _with(sums: Any, powers: Any, m: float, x: float, y: float, z: float) -> Any:
+def _with(sums: Any, powers: Any, share: float, m: float, x: float, y: float, z: float) -> Any:
     """The running sums of all the weights but the first, with one more particle."""
     heavy = powers * m
-    return sums[0] + heavy, sums[1] + powers, sums[2] + heavy * x, sums[3] + heavy * y, sums[4] + heavy * z
+    return sums[0] + heavy, sums[1] + powers * share, sums[2] + heavy * x, sums[3] + heavy * y, sums[4] + heavy * z
 
 
 @inline
@@ -33,23 +33,35 @@ def _flush(moments: NDArray, at: int, twice_kinetic: Any, others: Any) -> None:
 
 @kernel
 def add_moments(
-    element: NDArray, p: NDArray, q: NDArray, on_line: bool, in_full: bool, v: NDArray, mass: NDArray, moments: NDArray
+    element: NDArray,
+    p: NDArray,
+    q: NDArray,
+    on_line: bool,
+    in_full: bool,
+    v: NDArray,
+    mass: NDArray,
+    types: NDArray,
+    shares: NDArray,
+    moments: NDArray,
 ) -> None:
-    """Unless `in_full`, only the kinetic energy gets the upper eight powers. Runs in one element stay in registers."""
+    """Unless `in_full`, only the kinetic energy gets the upper eight powers. Runs in one element stay in registers.
+
+    A particle counts for the share that its type has of a free particle's degrees of freedom.
+    """
     i, zero = 0, splat(0.0)
     while i < len(mass):
         e, lower, upper = element[np.uint64(i)], zero, zero
         lowers = uppers = (zero, zero, zero, zero, zero)
         while i < len(mass) and element[np.uint64(i)] == e:
             x, y, z, m = v[np.uint64(3 * i)], v[np.uint64(3 * i + 1)], v[np.uint64(3 * i + 2)], mass[np.uint64(i)]
-            first = p[np.uint64(i)]
+            first, share = p[np.uint64(i)], shares[np.uint32(types[np.uint64(i)])]
             fourth = (first * first) ** 2 if on_line else q[np.uint64(i)]
             powers = choose(0xAA, first, 1.0) * choose(0xCC, first * first, 1.0) * choose(0xF0, fourth, 1.0)
             higher, twice_kinetic = powers * (fourth * fourth), m * (x * x + y * y + z * z)
             lower, upper = lower + powers * twice_kinetic, upper + higher * twice_kinetic
-            lowers = _with(lowers, powers, m, x, y, z)
+            lowers = _with(lowers, powers, share, m, x, y, z)
             if in_full:
-                uppers = _with(uppers, higher, m, x, y, z)
+                uppers = _with(uppers, higher, share, m, x, y, z)
             i += 1
         _flush(moments, np.int64(e) * WEIGHTS * POWERS, lower, lowers)
         _flush(moments, np.int64(e) * WEIGHTS * POWERS + W, upper, uppers)

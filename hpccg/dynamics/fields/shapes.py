@@ -42,6 +42,17 @@ class Places(NamedTuple):
     q: NDArray
 
 
+class _Cut(NamedTuple):
+    """How one axis is cut into cells. The `edges` are fractions of the period, from the first point on."""
+
+    axis: int
+    first: float
+    period: float
+    edges: NDArray
+    per_width: NDArray
+    guesses: NDArray
+
+
 @kernel
 def _locate(
     position: NDArray,
@@ -159,21 +170,35 @@ class Shapes:
         return nodes
 
     def bind(self, box: Box) -> None:
+        """The points are coordinates in this box."""
         box.require_axes(self.axis)
-        self._cuts = []
+        self._cuts, self._bound_to, self._box = [], box, box
         for k, (axis, line) in enumerate(zip(self.axes, self._lines, strict=True)):
             low, length, along = box.origin[axis], box.lengths[axis], self.points[:, k]
-            for point in np.flatnonzero((along < low) | (along > low + length) | (along >= line[0] + length)).tolist():
+            # Along a closed axis, the element from the last point to the first lies mostly outside the box.
+            period = length if box.periodic[axis] else 2 * length
+            for point in np.flatnonzero((along < low) | (along > low + length) | (along >= line[0] + period)).tolist():
                 raise InputError(
                     f"{self.label(point)} is outside the box, which runs from {low:g} up to {low + length:g} in "
-                    f"{self.axis[k]} and then repeats. Move it inside."
+                    f"{self.axis[k]}{' and then repeats' if box.periodic[axis] else ''}. Move it inside."
                 )
-            edges = np.append(line - line[0], length) / length
+            edges = np.append(line - line[0], period) / period
             bins = np.linspace(0, 1 - 1e-12, BINS_PER_POINT * len(line) + 1)
             guesses = (np.searchsorted(edges, bins, side="right") - 1).astype(np.uint32)
-            self._cuts.append((axis, line[0], length, np.append(edges[:-1], np.inf), 1 / np.diff(edges), guesses))
+            self._cuts.append(_Cut(axis, line[0], period, np.append(edges[:-1], np.inf), 1 / np.diff(edges), guesses))
+        self._bound_cuts = list(self._cuts)
         self.nodes, self.coefficients = self._elements_on_line() if self.on_line else self._elements_in_plane()
         self._cells, self._local = np.empty((2, 0), np.uint32), np.empty((2, 0))
+
+    def follow(self, box: Box) -> None:
+        """Let the points keep their places in a box that has been scaled."""
+        if box is self._box:
+            return
+        self._box, bound = box, self._bound_to
+        for k, cut in enumerate(self._bound_cuts):
+            factor = box.lengths[cut.axis] / bound.lengths[cut.axis]
+            shift = box.origin[cut.axis] - factor * bound.origin[cut.axis]
+            self._cuts[k] = cut._replace(first=factor * cut.first + shift, period=factor * cut.period)
 
     def _elements_on_line(self) -> tuple[NDArray, NDArray]:
         cells = np.arange(self.size)[:, None]
@@ -184,7 +209,7 @@ class Shapes:
         from scipy.interpolate import BSpline
 
         turns, index = np.divmod(np.arange(-3, self.size + 4), self.size)
-        edges, per_width = self._cuts[0][3:5]
+        edges, per_width = self._cuts[0].edges, self._cuts[0].per_width
         every_fourth = BSpline(turns + edges[index], np.eye(4)[np.arange(self.size + 3) % 4], 3)
         taylor = [every_fourth(edges[:-1], k) / per_width[:, None] ** k / math.factorial(k) for k in range(4)]
         return (cells + np.arange(-1, 3)) % self.size, np.stack(taylor, axis=2)[cells, (cells + np.arange(4)) % 4]

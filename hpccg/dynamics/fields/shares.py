@@ -106,6 +106,6 @@ class OwnShare:
             return rows
         places, ranks = self._asked
         arrived = self.group.route({"element": self._elements[places], "rows": rows[places]}, ranks)
-        table = np.empty((len(self._owners), rows.shape[1]))
+        table = np.zeros((len(self._owners), rows.shape[1]))
         table[arrived["element"]] = arrived["rows"]
         return table
