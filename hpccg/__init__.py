@@ -4,7 +4,7 @@ from hpccg.coarsen.pipeline import CoarseGrained, coarse_grain
 from hpccg.dynamics.barostat import Barostat
 from hpccg.dynamics.constraints import Constraints
 from hpccg.dynamics.fields.held import FlowField, TemperatureField
-from hpccg.dynamics.flows import MomentumSwap, Poiseuille, Shear
+from hpccg.dynamics.flows import BodyForce, MomentumSwap, Poiseuille, Shear
 from hpccg.dynamics.gle import GLE
 from hpccg.dynamics.minimize import minimize, push_off
 from hpccg.dynamics.path_integral import PathIntegral
@@ -93,6 +93,7 @@ __all__ = [
     "AngleTable",
     "AutoMapping",
     "Barostat",
+    "BodyForce",
     "BoltzmannInversion",
     "BondLengths",
     "BondPotential",

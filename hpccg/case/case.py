@@ -164,7 +164,7 @@ class Coarsening:
         elif self.is_fit_chosen:
             log.info("chose force matching for the forces%s", ", and to refine them" * bool(self.refine))
 
-    def rehearse(self, simulation: Simulation, steps: int, folder: Path) -> None:
+    def rehearse(self, simulation: Simulation, steps: int | None, folder: Path) -> None:
         """Raise before the first stage what the last one, or the export, would. Collective."""
         state = State(simulation, self.mapping, steps=steps, temperature=self.temperature)
         state.is_sampled = bool(steps) or needs_frames(self.fit, self.dynamics)
@@ -218,7 +218,10 @@ class Case:
         if self.model:
             self.model = self.model.at(self.system.temperature) if self.system.temperature else self.model
             self.forces, self.constraints = self.model.forces(), self.model.constraints()
-        self.stages = [Stage(table, comm, self.model) for table in top.sections("stage")]
+        stages = top.sections("stage")
+        # `hpccg coarsen` can choose the length of the stage that it samples.
+        open_ended = stages[-1] if stages and (parent or "coarsen" in top.values) else None
+        self.stages = [Stage(table, comm, self.model, needs_length=table is not open_ended) for table in stages]
         self.inputs += [path for stage in self.stages for path in stage.inputs]
         self.output = top.section("output")
         self.output.allow("thermo", "trajectory", "checkpoint")
@@ -244,6 +247,18 @@ class Case:
                 )
         with top.blamed("model"):
             return load_model(top.file("model"), self.comm, self.inputs)
+
+    @property
+    def last_steps(self) -> int | None:
+        """Of the last stage, or None if the case leaves them to `hpccg coarsen`."""
+        return self.stages[-1].steps if self.stages[-1].has_length else None
+
+    def require_last_steps(self) -> int:
+        if self.last_steps is None:
+            raise self.top.sections("stage")[-1].error(
+                f"the key stage[{len(self.stages)}].steps is missing. Add it. Only `hpccg coarsen` can choose it."
+            )
+        return self.last_steps
 
     def stage_facts(self, begun: int) -> dict[str, Any]:
         """What may not change once so many stages have begun. The last of them may still be made longer."""

@@ -96,13 +96,15 @@ def _seconds_per_step(simulation: Simulation) -> float:
     return seconds / steps
 
 
+def _planned_run(pace: float) -> Step:
+    what = f"equilibrate and sample the fine system, for as long as a pilot run asks: up to {MOST_STEPS} steps"
+    return Step(what, 0.01 * MOST_STEPS * pace, MOST_STEPS * pace)
+
+
 def _fine_runs(simulation: Simulation, case: Case) -> list[Step]:
     simulation.dt, simulation.thermostat = CAUTIOUS_STEP[case.units], None
     if not case.stages:
-        pace = _seconds_per_step(simulation)
-        what = f"equilibrate and sample the fine system, for as long as a pilot run asks: up to {MOST_STEPS} steps"
-        return [Step(what, 0.01 * MOST_STEPS * pace, MOST_STEPS * pace)]
-    simulation.system.forces = case.forces
+        return [_planned_run(_seconds_per_step(simulation))]
     for stage in case.stages:
         stage.rehearse(simulation.system, bool(case.constraints))
     first = case.stages[0]
@@ -110,6 +112,8 @@ def _fine_runs(simulation: Simulation, case: Case) -> list[Step]:
     simulation.reflect = first.reflect
     pace, parts = _seconds_per_step(simulation), []
     for k, stage in enumerate(case.stages, start=1):
+        if not stage.has_length:
+            return [*parts, _planned_run(pace)]
         verb, share = ("sample", 2.0) if k == len(case.stages) else ("run", 1.0)  # analysis may take as long again
         parts.append(Step(f"{verb} stage {k}: {stage.steps} steps", stage.steps * pace, share * stage.steps * pace))
     return parts

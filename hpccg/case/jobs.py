@@ -25,10 +25,10 @@ from hpccg.trajectory import Trajectory
 def run_case(case: Case, options: Options) -> Simulation:
     if not case.stages:
         raise case.top.error("the case has no [[stage]], so there is nothing to run. Add one, or use `hpccg energy`.")
-    outputs = Outputs(case, options, "state.h5")
+    steps, outputs = case.require_last_steps(), Outputs(case, options, "state.h5")
     outputs.claim([])
     simulation = simulation_of(case, outputs.checkpoint)
-    steps = up_to_last_stage(case, outputs, simulation, {})
+    up_to_last_stage(case, outputs, simulation, {})
     with case.stages[-1].measured(simulation, options.out):
         simulation.run(steps)
     return simulation
@@ -46,6 +46,8 @@ def coarsen_case(case: Case, options: Options) -> CoarseGrained:
 
 def map_case(case: Case, options: Options) -> TrajectoryWriter:
     plan, outputs = plan_and_outputs(case, options, "map")
+    if case.stages and not plan.trajectory:
+        case.require_last_steps()
     writer = TrajectoryWriter(options.out / "mapped.h5md", overwrite=True)
     outputs.claim([writer.path])
     if not case.stages and not plan.trajectory:

@@ -38,8 +38,8 @@ def up_to_last_stage(
     simulation: Simulation,
     last_facts: dict[str, Any],
     rehearse: Callable[[], object] = lambda: None,
-) -> int:
-    """Run all stages but the last, and set the simulation up for that one. Returns its steps.
+) -> int | None:
+    """Run all stages but the last, and set the simulation up for that one. Returns its steps, if the case gives them.
 
     `rehearse` is called first, so that a mistake which concerns the last stage does not wait for the others.
     """
@@ -47,7 +47,7 @@ def up_to_last_stage(
     facts = {"units": case.units, "system": case.system.facts()}
     checkpoint.require_facts(facts | case.stage_facts(len(case.stages) + 1) | last_facts)
     total = sum(stage.steps for stage in case.stages)
-    if simulation.step > total and not remembered(simulation, EXTENDED):
+    if simulation.step > total and case.last_steps is not None and not remembered(simulation, EXTENDED):
         raise case.top.error(
             "cannot restart: "
             f"the stages have {total} steps in all, but {checkpoint.path} is at step {simulation.step}. Raise `steps`.",
@@ -74,7 +74,7 @@ def up_to_last_stage(
             with stage.measured(simulation, outputs.folder):
                 simulation.run(stage.steps)
     checkpoint.facts |= last_facts
-    return case.stages[-1].steps
+    return case.last_steps
 
 
 def open_source(case: Case, plan: Coarsening, checkpoint: Checkpoint | None) -> Simulation | Trajectory:
@@ -119,11 +119,16 @@ def sampled_source(
             "stage",
         )
     facts["the number of the last [[stage]]"] = len(case.stages)
+    facts["whether the last [[stage]] has `steps`"] = case.last_steps is not None
+    if case.last_steps is None and not (plan.temperature or case.stages[-1].thermostat):
+        raise plan.table.error(
+            "the last stage needs `steps`, or a temperature to plan its run at. Add `coarsen.temperature`."
+        )
     rehearse: Callable[[], object] = partial(
         show_mapping, State(source, plan.mapping), outputs.folder, with_warnings=True
     )
     if job == "coarsen":
-        rehearse = partial(plan.rehearse, source, case.stages[-1].steps, outputs.folder)
+        rehearse = partial(plan.rehearse, source, case.last_steps, outputs.folder)
     steps = up_to_last_stage(case, outputs, source, facts, rehearse)
     if source.step > source.planned_step and "the command" not in checkpoint.saved_facts:
         raise case.top.error(
@@ -190,7 +195,7 @@ def unsampled_state(each: StateCase) -> State:
     if isinstance(source, Trajectory) or not case.stages:
         return state_of(each, source, None)
     source.thermostat = case.stages[-1].thermostat
-    return state_of(each, source, case.stages[-1].steps)
+    return state_of(each, source, case.last_steps)
 
 
 def pipeline_of(case: Case, plan: Coarsening, states: list[State], out: Path) -> Pipeline:

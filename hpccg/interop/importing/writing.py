@@ -19,7 +19,7 @@ CASE_FILE, SYSTEM_FILE = "case.toml", "system.data"
 MOST_ROWS = 12  # of coefficients in the case itself
 DIGITS = 12  # which hides the rounding of a change of units
 LONGEST_LINE = 120
-STAGE_MAY_LACK_STEPS = False
+STAGE_MAY_LACK_STEPS = True
 
 
 def _key(name: object) -> str:
