@@ -22,7 +22,7 @@ from hpccg.trajectory import Trajectory
 
 def simulation_of(case: Case, checkpoint: Checkpoint | None = None) -> Simulation:
     return Simulation(
-        lambda: case.system.make(case.forces),
+        lambda: case.system.make(case.forces, case.constraints),
         case.forces,
         constraints=case.constraints,
         seed=case.seed,

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from hpccg.dynamics.constraints import Constraints
 from hpccg.dynamics.minimize import minimize, push_off
 from hpccg.errors import not_negative, positive
 from hpccg.forces.base import Force
@@ -179,16 +180,17 @@ class SystemPlan:
                 system = replicate(system, self._copies)
         return system
 
-    def make(self, forces: list[Force]) -> System:
+    def make(self, forces: list[Force], constraints: Constraints | None = None) -> System:
         system = self._assembled()
         with self._table.blamed():
             if self._push_off:
                 distance = self._arguments.get("bond_length", 1.0) if self._push_off is True else self._push_off
-                push_off(system, distance, gyration=self._arguments.get("gyration"))
+                push_off(system, distance, gyration=self._arguments.get("gyration"), constraints=constraints)
             system = self._padded(system)
             if self._minimize:
                 steps = {} if self._minimize is True else {"steps": self._minimize}
-                log.info("minimised to a largest force of %.3g", minimize(system, forces, **steps))
+                largest = minimize(system, forces, **steps, constraints=constraints)
+                log.info("minimised to a largest force of %.3g", largest)
             if self.temperature is not None:
                 system.draw_velocities(self.temperature, self._seed)
         return system

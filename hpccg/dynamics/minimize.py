@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from hpccg.dynamics.constraints import Constraints
 from hpccg.dynamics.gyration import GyrationSpring
+from hpccg.dynamics.rattle import Rattle
 from hpccg.errors import InputError, not_negative, positive, whole
 from hpccg.forces.base import Force
 from hpccg.forces.bond import HarmonicBond
@@ -18,14 +20,25 @@ from hpccg.neighbours.lists import Lists
 from hpccg.system.system import System
 
 
-def minimize(system: System, forces: Sequence[Force], *, tolerance: float = 1e-6, steps: int = 10_000) -> float:
+def minimize(
+    system: System,
+    forces: Sequence[Force],
+    *,
+    tolerance: float = 1e-6,
+    steps: int = 10_000,
+    constraints: Constraints | None = None,
+) -> float:
     """Move the particles downhill until no force exceeds `tolerance`, or for `steps`. Collective.
 
     Returns the largest force that is left. The method is FIRE: Bitzek, Koskinen, Gähler, Moseler and Gumbsch,
-    Phys. Rev. Lett. 97, 170201 (2006). Velocities are kept.
+    Phys. Rev. Lett. 97, 170201 (2006). Velocities are kept. The bonds, angles and distances of `constraints` are held,
+    and the forces along them do not count.
     """
     not_negative("tolerance", tolerance)
-    field = ForceField(system, forces)
+    system.particles.pop("clusters", None)
+    templates = constraints.attach(system) if constraints and not constraints.gyration else None
+    field = ForceField(system, forces, families=["clusters"])
+    rattle = Rattle(field.lists, templates, with_masses=False) if templates else None
     particles, comm, lists = system.particles, system.comm, field.lists
     longest_move = 0.1 * lists.skin
     particles["descent"] = np.zeros((particles.count, 3))
@@ -34,21 +47,33 @@ def minimize(system: System, forces: Sequence[Force], *, tolerance: float = 1e-6
         squares = np.einsum("id,id->i", particles[name], particles[name])
         return math.sqrt(comm.max(float(np.nan_to_num(squares, nan=np.inf, posinf=np.inf).max(initial=0.0))))
 
+    def find_forces() -> float:
+        field.compute()
+        if rattle:
+            rattle.note_directions()
+            rattle.project(particles["descent"])
+            if math.isfinite(longest("force")):
+                rattle.project(particles["force"])
+        return longest("force")
+
     def move(time: float) -> float:
+        """Returns the largest force, which is infinite if the constraints could not follow."""
         particles["position"] += time * particles["descent"]
+        if rattle and comm.any(rattle.hold_positions(math.inf) is not None):
+            return math.inf
         shift = particles["position"] - particles["listed_at"]
         if comm.any(np.einsum("id,id->i", shift, shift).max(initial=0.0) > (0.5 * lists.skin) ** 2):
             lists.rebuild(moved=lists.skin)
         else:
             lists.refresh()
-        field.compute()
-        return longest("force")
+        return find_forces()
 
     try:
         lists.rebuild()
-        field.compute()
+        if rattle:
+            rattle.settle_positions()
+        largest, dt, mixing, downhill = find_forces(), 0.0, 0.1, 0
         field.require_finite_forces()
-        largest, dt, mixing, downhill = longest("force"), 0.0, 0.1, 0
         for _ in range(whole("steps", steps, 0)):
             if largest <= tolerance:
                 break
@@ -69,7 +94,7 @@ def minimize(system: System, forces: Sequence[Force], *, tolerance: float = 1e-6
                 particles["descent"][:] = 0.0
         return largest
     finally:
-        for name in ("descent", "listed_at", "special", "force"):
+        for name in ("descent", "listed_at", "special", "force", "clusters"):
             particles.pop(name, None)
 
 
@@ -80,10 +105,12 @@ class _SoftCore(PairPotential):
         return gap * gap
 
 
-def push_off(system: System, distance: float = 1.0, *, gyration: float | None = None) -> None:
+def push_off(
+    system: System, distance: float = 1.0, *, gyration: float | None = None, constraints: Constraints | None = None
+) -> None:
     """Push overlapping particles to about `distance` apart, while each bond type keeps its mean length. Collective.
 
-    With `gyration`, each molecule keeps that radius too.
+    With `gyration`, each molecule keeps that radius too. Any `constraints` are held.
     """
     held = [] if gyration is None else [GyrationSpring(positive("gyration", gyration), 10.0)]
     reach = 1.05 * positive("push_off", distance)
@@ -101,7 +128,7 @@ def push_off(system: System, distance: float = 1.0, *, gyration: float | None = 
     try:
         for core in (soft, hard):
             springs = [HarmonicBond({name: {"k": 2.0, "r0": r0} for name, r0 in lengths.items()})] if lengths else []
-            minimize(system, [core, *springs, *held], tolerance=0.02 * distance, steps=300)
+            minimize(system, [core, *springs, *held], tolerance=0.02 * distance, steps=300, constraints=constraints)
     finally:
         system.special["lj"] = special
 

@@ -124,10 +124,10 @@ def _solve(
 
 
 class Rattle:
-    """Acts on the system of some lists. Every method is collective."""
+    """Acts on the system of some lists; in a minimisation, as if all had one mass. Every method is collective."""
 
-    def __init__(self, lists: Lists, templates: Templates) -> None:
-        self._lists, self._templates = lists, templates
+    def __init__(self, lists: Lists, templates: Templates, with_masses: bool = True) -> None:
+        self._lists, self._templates, self._with_masses = lists, templates, with_masses
         self._halo: object = None
         self._network: Network | None = None
         depth = templates.ends.shape[1]
@@ -142,7 +142,10 @@ class Rattle:
     def _follow_lists(self) -> None:
         lists, templates = self._lists, self._templates
         self._halo, self._clusters = lists.domain.halo, lists.terms["clusters"]
-        self._lightness = self._with_ghosts(1 / lists.system.inertia())
+        if self._with_masses:
+            self._lightness = self._with_ghosts(1 / lists.system.inertia())
+        else:
+            self._lightness = np.ones(len(lists.position))
         if templates.first_link < len(templates.counts):
             members, kinds, holders = self._clusters
             kinds = kinds[: len(members)]
@@ -230,7 +233,10 @@ class Rattle:
         return solution
 
     def hold_positions(self, dt: float) -> int | None:
-        """After a drift. Returns the id of a particle whose constraints could not be held, if this rank knows one."""
+        """After a drift. Returns the id of a particle whose constraints could not be held, if this rank knows one.
+
+        With an infinite `dt`, the velocities are left alone.
+        """
         particles = self._lists.system.particles
         self._lists.domain.halo.send_positions()
         changes = self._changes(POSITIONS, self._positions(), MOST_ITERATIONS)
@@ -239,19 +245,28 @@ class Rattle:
             _, more, culprit = self._network.hold(self._lists.position, TOLERANCE)
             changes += more
         particles["position"][:] += changes
-        particles["velocity"][:] += changes / dt
+        if dt != math.inf:
+            particles["velocity"][:] += changes / dt
         return int(self._culprits()[0]) if self._failed >= 0 else culprit
 
     def hold_velocities(self) -> None:
-        velocity = self._lists.system.particles["velocity"]
         self.note_directions()
+        self.project(self._lists.system.particles["velocity"])
+
+    def project(self, velocity: NDArray) -> None:
+        """Take from these vectors what would change the lengths, along the directions that were last noted."""
         whole = self._velocities(velocity)
         velocity += self._changes(VELOCITIES, whole)
         if network := self._network:
             velocity += self._cancel(network, _dots(network.differences(whole), network.vectors)).changes
 
     def settle(self) -> None:
-        """Move a starting state onto the constraints, by Newton's method, and build the lists anew."""
+        """Move a starting state onto the constraints, and build the lists anew."""
+        self.settle_positions()
+        self.hold_velocities()
+
+    def settle_positions(self) -> None:
+        """By Newton's method."""
         lists, comm = self._lists, self._lists.system.comm
         self.note_directions()
         if self._network:
@@ -267,7 +282,6 @@ class Rattle:
             lists.domain.halo.send_positions()
             if not comm.any(self._failed >= 0 or unmet):
                 lists.rebuild()
-                self.hold_velocities()
                 return
         culprit = smallest(comm, self._culprits())
         if network and culprit is None:

@@ -9,7 +9,7 @@ import pytest
 import hpccg
 from hpccg.io.tables.ties_file import read_distances
 
-from support.commands import save
+from support.commands import cli, save
 from support.liquids import forces_on
 from support.restarts import assert_same_however_run
 from support.systems import ALONE, UNIT, path_of
@@ -119,6 +119,41 @@ def test_a_network_at_constant_pressure_is_the_same_on_any_ranks_and_after_a_res
         return path_of(simulation.system)
 
     assert_same_however_run(comm, folder, script, [11], tolerance=1e-7)
+
+
+def test_minimisation_ends_on_the_constraints_with_no_force_across_them(comm):
+    system, pairs = melt(comm), _molecules()[2]
+    repulsion = [hpccg.WCA({"1-1": {"epsilon": 1.0, "sigma": 1.2}})]
+    before, velocity = forces_on(system.copy(), repulsion)[0].potential, system.gather("velocity")["velocity"]
+    largest = hpccg.minimize(system, repulsion, steps=40, constraints=hpccg.Constraints({"1": LENGTH}))
+    thermo, force = forces_on(system, repulsion)
+    matrix, vectors = jacobian(system, pairs)
+    across = force.ravel() - np.linalg.lstsq(matrix.T, force.ravel(), rcond=None)[0] @ matrix
+    assert np.linalg.norm(across.reshape(-1, 3), axis=1).max() == pytest.approx(largest)
+    assert thermo.potential < 0.1 * before
+    np.testing.assert_allclose(np.linalg.norm(vectors, axis=1), LENGTH, rtol=2e-11)
+    np.testing.assert_array_equal(system.gather("velocity")["velocity"], velocity)
+
+
+@pytest.mark.costly
+def test_a_case_builds_a_dense_melt_of_chains_with_rigid_bonds(comm, folder):
+    case = """constraints.bonds = { 1 = 0.97 }
+        system = { build = { kind = "chains", count = 6, length = 50, density = 0.85 }, temperature = 1.0 }
+        force = [{ kind = "wca", coefficients.1-1 = { epsilon = 1.0, sigma = 1.0 } }]
+        stage = [{ steps = 20, dt = 0.005 }]
+        output.thermo = { file = "thermo.csv", every = 2 }
+    """
+    cli("run", save(folder / "case.toml", case), "--out", folder)
+    log = np.genfromtxt(folder / "thermo.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(2 * log["kinetic"] / log["temperature"], 3 * 300 - 3 - 6 * 49)
+    assert np.ptp(log["total"]) < 0.01 * log["kinetic"][0]
+
+
+def test_ranks_that_hold_no_part_of_a_network_take_part(comm, folder):
+    _, position, pairs = zigzag(20, (1,))
+    simulation, lengths = listed(comm, folder, hpccg.Box([90.0, 8.0, 8.0]), position, pairs)
+    simulation.run(3)
+    assert_held(simulation, pairs, lengths)
 
 
 def listed(comm, folder, box, position, pairs):
