@@ -91,6 +91,10 @@ BONDED = {
         ],
         hybrid("dihedral", "multi/harmonic 1 -2 0.5 3 -1", "nharmonic 6 2.2 -2.9 -3.1 0.7 6.2 7.5"),
     ),
+    "restricted dihedrals": (
+        [force("restricted-dihedral", "k = 0.001, phi0 = 100"), force("zero-dihedral", None, "")],
+        hybrid("dihedral", "cosine/squared/restricted 0.001 100", "zero"),
+    ),
     "class2 dihedrals": (
         [
             force(
