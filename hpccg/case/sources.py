@@ -185,6 +185,8 @@ def state_of(each: StateCase, source: Simulation | Trajectory, steps: int | None
         is_predicted=each.is_predicted,
     )
     state.is_source = each.case.parent is None
+    state.file_dt = each.case.stages[-1].dt if each.case.stages else None
+    state.file_constraints = each.case.constraints
     return state
 
 

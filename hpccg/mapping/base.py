@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from hpccg.errors import InputError, suggest
 from hpccg.mapping.contents import Contents
+from hpccg.parallel.comm import Columns
 from hpccg.parallel.tables import Directory, take
 from hpccg.system.rings import beads_of, joined, slices_of
 from hpccg.system.system import NAME_COLUMNS, System
@@ -64,6 +65,10 @@ class Mapping:
         """For each of the frame's particles, a row of its sites, padded with 0. None if those are not fixed."""
         ids = self.site_ids(frame)
         return None if ids is None else ids[:, None]
+
+    def weights(self, frame: System) -> Columns | None:
+        """Rows of `atom`, `site` and `weight`, on any rank. None unless each site is a fixed sum of atoms."""
+        return None
 
     def contents(self) -> Contents:
         """What its sites are made of, once it has seen a frame."""
@@ -132,6 +137,10 @@ class IdentityMapping(Mapping):
                 sites.set_terms(family, kept, np.column_stack([np.cumsum(used)[rows[:, 0]] - 1, rows[:, 1:]]))
         self._term_types = sites.term_types
         self._terms = Directory(comm, members["id"], {family: sites.particles[family] for family in sites.term_types})
+
+    def weights(self, frame: System) -> Columns:
+        ids = frame.particles["id"][self._chosen[frame.particles["type"]]]
+        return {"atom": ids, "site": ids, "weight": np.ones(len(ids))}
 
     def site_ids(self, frame: System) -> NDArray:
         return frame.particles["id"] * self._chosen[frame.particles["type"]]

@@ -112,6 +112,11 @@ class CentreMapping(Mapping):
     def sites_of(self, frame: System) -> NDArray:
         return self._members.sites_of(frame.particles["id"])
 
+    def weights(self, frame: System) -> Columns | None:
+        members = self._members
+        sizes = np.diff(members.starts, append=len(members.weights))
+        return {"atom": members.atoms["id"], "site": np.repeat(members.site_ids, sizes), "weight": members.weights}
+
     def contents(self) -> Contents:
         return self._contents
 

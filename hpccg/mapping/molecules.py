@@ -99,6 +99,9 @@ class MoleculeMapping(CentreMapping):
             sites | {name: sites[name] / 2 for name in ("force", "charge") if name in sites}
         )
 
+    def weights(self, frame: System) -> Columns | None:
+        return None if self._distance else super().weights(frame)
+
     def settings(self) -> dict[str, Any]:
         own = {"weights": self._weights.values, "axis": self._axis, "virtual_sites": self._distance}
         return super().settings() | own

@@ -79,6 +79,7 @@ class Model:
         mapping: the settings of the mapping that made the sites.
         site_names: by type of site, the names of the atoms, residues and molecules that it stands for.
         states: the state points that it was fitted at.
+        fine_files: the library that `backmap` needs, as the contents of each file of the folder fine/.
         fade_from: the angle from which its dihedrals fade out, if they do.
     """
 
@@ -125,6 +126,7 @@ class Model:
         self.mapping: dict[str, Any] = {}
         self.site_names: dict[str, SiteNames] = {}
         self.states: list[StatePoint] = []
+        self.fine_files: dict[str, bytes] = {}
 
     @property
     def parts(self) -> list[Term]:

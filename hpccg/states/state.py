@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from hpccg.dynamics.constraints import Constraints
 from hpccg.dynamics.path_integral import PathIntegral
 from hpccg.errors import InputError, positive
 from hpccg.io.checkpoint.checkpoint import Checkpoint
@@ -104,6 +105,8 @@ class State:
         self.is_sampled, self.keeps_charges = True, False
         self.run_plan: RunPlan | None = None
         self.is_source = True
+        self.file_dt: float | None = None  # the time step and the constraints of the run that wrote a trajectory
+        self.file_constraints: Constraints | None = None
         self.agreed: dict[str, Any] | None = None
         self._fitting: list[_Fitting] = []
         self._added_steps = 0  # to the fitted stretch, beyond the plan
