@@ -1,0 +1,1 @@
+"""Turns what a LAMMPS script asks for into the system, the forces and the stages of a case."""
