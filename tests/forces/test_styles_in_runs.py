@@ -46,6 +46,7 @@ def restraint(comm, folder, scaling):
     return f'kind = "position-restraint"\nfile = "anchors.txt"\nscaling = "{scaling}"\ncell = {[SIDE] * 3}'
 
 
+@pytest.mark.serial
 def test_a_whole_force_field_is_a_gradient_and_conserves_energy(comm, folder):
     system, forces = from_case(folder, with_every_family(comm), [*MOLECULAR, restraint(comm, folder, "none")])
     assert_gradients(system.copy(), forces)
@@ -82,6 +83,25 @@ def test_anchors_move_with_their_centre_of_mass(comm, folder):
     system, forces = from_case(folder, branched(comm), [table])
     gaps = system.box.nearest_image(system.gather("position")["position"][[0, 2]] - [[6, 2, 9], [13, 2, 9]])
     np.testing.assert_allclose(forces_on(system, forces)[1][[0, 2]], -2 * gaps, atol=1e-12)
+
+
+def test_anchors_stay_when_the_box_takes_other_vectors_of_its_lattice(comm, folder):
+    _, forces = from_case(folder, branched(comm), [restraint(comm, folder, "all").replace("21.0]", "21.0, 10, 0, 10]")])
+    energies = []
+    for tilt in ([10.6, 0.0, 10.6], [10.6 - SIDE, -10.6, 10.6 - SIDE]):
+        system = branched(comm)
+        system.box = hpccg.Box([SIDE] * 3, tilt=tilt)
+        energies.append(forces_on(system, forces)[0].potential)
+    assert energies[0] == pytest.approx(energies[1])
+
+
+def test_listed_pairs_act_on_the_slices_of_ring_polymers(comm, folder):
+    # So hot a ring is a point.
+    system, forces = from_case(folder, with_every_family(comm), MOLECULAR)
+    classical = forces_on(system.copy(), forces)[0].terms
+    rings = hpccg.Simulation(system, forces, dt=0.01, thermostat=hpccg.PathIntegral(2, 1e7))
+    rings.run(0)
+    assert rings.thermo().terms == pytest.approx(classical, rel=1e-2)
 
 
 def test_a_run_at_constant_pressure_is_the_same_on_any_ranks_and_after_a_restart(comm, folder):
@@ -160,6 +180,7 @@ REFUSED = [
 ]
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("tables, text, message", REFUSED, ids=[message for *_, message in REFUSED])
 def test_bad_input_is_refused(comm, folder, tables, text, message):
     save(folder / "given", text)

@@ -85,7 +85,9 @@ class Cmap(CoupledForce):
         self._starts = np.cumsum(self._sizes**2) - self._sizes**2
         self._patches = np.concatenate([_patches(grid) for grid in self._grids])
 
-    def _energy_and_pulls(self, values: dict[Places, NDArray], kinds: NDArray) -> tuple[NDArray, dict[Places, Any]]:
+    def _energy_and_pulls(
+        self, values: dict[Places, NDArray], kinds: NDArray, with_energy: bool
+    ) -> tuple[NDArray, dict[Places, Any]]:
         out = np.empty((3, len(values[PHI])))
         _interpolate(values[PHI], values[PSI], kinds, self._sizes, self._starts, self._patches, out)
         return out[0], {PHI: out[1], PSI: out[2]}

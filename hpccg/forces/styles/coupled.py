@@ -50,15 +50,17 @@ class CoupledForce(ListedForce):
     def _measured(self, position: NDArray, places: Places) -> tuple[NDArray, NDArray]:
         return coordinates(position, self._parts[places])
 
-    def _energy_and_pulls(self, values: dict[Places, NDArray], kinds: NDArray) -> tuple[NDArray, dict[Places, Any]]:
-        """U and minus its derivative by each coordinate, from their values."""
+    def _energy_and_pulls(
+        self, values: dict[Places, NDArray], kinds: NDArray, with_energy: bool
+    ) -> tuple[NDArray | None, dict[Places, Any]]:
+        """U, if it is asked for, and minus its derivative by each coordinate, from their values."""
         raise NotImplementedError
 
     def _evaluated(self, lists: Lists, with_energy: bool) -> tuple[NDArray | None, NDArray, NDArray]:
         terms, values, gradients = self._terms(lists), {}, {}
         for places in self._coordinates:
             values[places], gradients[places] = self._measured(lists.position, places)
-        energy, pulls = self._energy_and_pulls(values, terms.kinds)
+        energy, pulls = self._energy_and_pulls(values, terms.kinds, with_energy)
         forces = np.zeros((*terms.members.shape, 3))
         for places, pull in pulls.items():
             _add_gradients(pull, gradients[places], np.array(places), forces)
@@ -92,19 +94,24 @@ class CoupledPotential(ParametrisedForce, CoupledForce):
         ]
         self._coordinates = list(dict.fromkeys(places for product in self._products for places in product))
 
-    def _energy_and_pulls(self, values: dict[Places, NDArray], kinds: NDArray) -> tuple[NDArray, dict[Places, Any]]:
+    def _energy_and_pulls(
+        self, values: dict[Places, NDArray], kinds: NDArray, with_energy: bool
+    ) -> tuple[NDArray | None, dict[Places, Any]]:
         energy: Any = 0.0
         pulls: dict[Places, Any] = dict.fromkeys(values, 0.0)
         for product in self._products:
-            factors = {places: values_of(factor.value, values[places], kinds) for places, factor in product.items()}
-            energy = energy + np.prod(list(factors.values()), axis=0)
+            factors = {}
+            if with_energy or len(product) > 1:
+                factors = {places: values_of(each.value, values[places], kinds) for places, each in product.items()}
+            if with_energy:
+                energy = energy + np.prod(list(factors.values()), axis=0)
             for places, factor in product.items():
                 pull = values_of(factor.pull, values[places], kinds)
                 for other in product:
                     if other != places:
                         pull *= factors[other]
                 pulls[places] = pulls[places] + pull
-        return energy, pulls
+        return energy if with_energy else None, pulls
 
 
 class UreyBradleyAngle(CoupledPotential):

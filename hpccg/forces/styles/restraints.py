@@ -87,21 +87,30 @@ class PositionRestraint(Force):
             self._listed = lists.position
         return self._chosen
 
+    def _places(self, box: Box, chosen: NDArray) -> NDArray:
+        """Where these anchors are now."""
+        if self._box is None or self._scaling == "none":
+            return self._fixed[chosen]
+        if box.slide:
+            raise InputError(f'{self.kind}: anchors cannot follow a box that is sheared. Use scaling = "none".')
+        # A barostat may have taken other vectors of the same lattice, so go back to those most like the given ones.
+        steps = np.rint(self._box.cell / self._box.lengths * box.lengths @ box.inverse)
+        return self._fixed[chosen] + self._scaled[chosen] @ steps @ box.cell
+
     def _springs(self, lists: Lists) -> tuple[NDArray, NDArray, NDArray]:
         """For each of this rank's anchors: the separation d, the energy and the force."""
         (chosen, rows), box = self._own(lists), lists.system.box
-        d = box.nearest_image(lists.position[rows] - self._scaled[chosen] @ box.cell - self._fixed[chosen])
+        d = box.nearest_image(lists.position[rows] - self._places(box, chosen))
         d[:, box.dimensions :] = 0.0
-        stiffness, radii, stretch = self._anchors.stiffness[chosen], self._anchors.radii[chosen], d
-        if radii.any():
-            along = np.where(stiffness > 0, d, 0.0)
-            length = np.linalg.norm(along, axis=1)
-            beyond = np.where(radii < 0, np.minimum(length + radii, 0.0), np.maximum(length - radii, 0.0))
-            stretch = along * np.divide(beyond, length, out=np.zeros_like(length), where=length > 0)[:, None]
-            inside_out = (length == 0) & (radii < 0)  # it has an energy, but no direction to leave by
-            energy = (stiffness * stretch**2).sum(axis=1) + np.where(inside_out, stiffness.max(axis=1) * radii**2, 0.0)
-            return d, energy, -2 * stiffness * stretch
-        return d, (stiffness * stretch**2).sum(axis=1), -2 * stiffness * stretch
+        stiffness, radii = self._anchors.stiffness[chosen], self._anchors.radii[chosen]
+        if not radii.any():
+            return d, (stiffness * d**2).sum(axis=1), -2 * stiffness * d
+        along = np.where(stiffness > 0, d, 0.0)
+        length = np.linalg.norm(along, axis=1)
+        beyond = np.where(radii < 0, np.minimum(length + radii, 0.0), np.maximum(length - radii, 0.0))
+        stretch = along * np.divide(beyond, length, out=np.zeros_like(length), where=length > 0)[:, None]
+        energy = np.where(radii == 0, (stiffness * d**2).sum(axis=1), stiffness.max(axis=1) * beyond**2)
+        return d, energy, -2 * stiffness * stretch
 
     def add_forces(self, lists: Lists) -> None:
         np.add.at(lists.force, self._own(lists)[1], self._springs(lists)[2])
