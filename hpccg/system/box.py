@@ -161,13 +161,6 @@ class Box:
         if "z" in names and self.dimensions == 2:
             raise InputError("the system has two dimensions, so there is no z axis. Use x or y.")
 
-    def require_orthogonal(self, what: str) -> None:
-        if self.tilt.any():
-            raise InputError(
-                f"the box is triclinic (tilt xy, xz, yz = {', '.join(f'{t:g}' for t in self.tilt)}), and {what} "
-                "needs an orthogonal one. Build an orthogonal cell of the system."
-            )
-
 
 def axis_numbers(names: str) -> list[int]:
     """From such as "x" or "xz"."""

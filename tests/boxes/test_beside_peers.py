@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hpccg
-from hpccg.forces.walls import Wall
+from hpccg import Wall
 
 from support.cells import VOIGT, assert_slopes_of, charged_chains, spread_out
 from support.lammps import DUMP_FORCES, dumped_forces, run_lammps

@@ -1,17 +1,19 @@
 """Runs in tilted and closed boxes, from Python and from case files."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 from scipy.special import erfc
 
 import hpccg
-from hpccg.forces.walls import Wall
+from hpccg import Wall
 
 from support.cases import edited
 from support.cells import charged_chains
 from support.commands import cli, save
+from support.data import ROOT
 from support.liquids import forces_on
 from support.restarts import assert_same_however_run
 from support.systems import lj, path_of
@@ -60,6 +62,41 @@ def test_a_run_is_the_same_on_any_ranks_and_after_a_restart(comm, folder, name, 
         return path_of(simulation.system)
 
     assert_same_however_run(comm, folder, script, [23])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"barostat": hpccg.Barostat(2.0, 0.3, every=5, coupling="triclinic")}, {"flow": hpccg.Shear(2.5)}],
+    ids=["barostat", "shear"],
+)
+def test_the_mesh_follows_a_box_that_tilts_on_any_ranks_and_after_a_restart(comm, folder, options):
+    def script(ranks, checkpoint, interrupter):
+        thermostat = hpccg.Langevin(1.0, 0.2)
+        simulation = simulation_in(
+            ranks, hpccg.Box([6.0] * 3), 0.004, thermostat=thermostat, checkpoint=checkpoint, **options
+        )
+        simulation.observe(interrupter, every=1)
+        simulation.run(until_step=70)
+        system, found = simulation.system, simulation.thermo().terms["pme"]
+        assert system.box.tilt.any()
+        exact = forces_on(system.copy(["charge", "bonds"]), [hpccg.Ewald(cutoff=2.9)])[0].potential
+        assert found == pytest.approx(exact, abs=1e-3 * system.size)
+        return path_of(system)
+
+    assert_same_however_run(comm, folder, script, [42])
+
+
+def test_a_profile_across_a_slab_counts_each_layer(comm):
+    system = hpccg.System.from_arrays(SLAB, [[1, 1, 0], [9, 3, 3.6], [2, 2, 7]], velocity=np.eye(3), comm=comm)
+    profile = hpccg.Profile("z", 4)
+    profile.observe(system)
+    np.testing.assert_allclose(profile.result("density")[0] * SLAB.volume / 4, [1, 0, 1, 1])
+    for observer, message in (
+        (hpccg.Profile("x"), "needs xy and xz to be 0"),
+        (hpccg.RDF(2.0), "not periodic along z"),
+    ):
+        with pytest.raises(hpccg.InputError, match=message):
+            observer.observe(system)
 
 
 def test_a_particle_that_leaves_through_a_closed_side_ends_the_run_on_any_ranks(comm):
@@ -127,6 +164,14 @@ def test_a_built_melt_is_opened_out_into_a_film_of_whole_chains(comm, folder):
     assert first.box.boundary == "p p f"
     assert (z.min() - 1, np.ptp(z) + 2) == pytest.approx((first.box.origin[2], first.box.lengths[2]), abs=1e-5)
     assert np.abs(np.diff(z.reshape(30, 5))).max() < 1.5
+
+
+@pytest.mark.serial
+def test_the_film_of_the_manual_runs(folder):
+    blocks = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "boxes.md").read_text(), re.DOTALL)
+    case = save(folder / "case.toml", next(block for block in blocks if "[[stage]]" in block))
+    cli("run", case, "--out", folder / "out")
+    assert cli("energy", case, "--json").json()["terms"]["wall"] < 0
 
 
 @pytest.mark.parametrize(

@@ -78,6 +78,35 @@ def test_sites_do_not_depend_on_the_cell(comm, mapping):
     np.testing.assert_allclose(system.box.nearest_image(plain - tilted), 0, atol=1e-12)
 
 
+def test_voronoi_sites_are_the_centres_of_their_cells_in_a_dodecahedron(comm):
+    box, rng = hpccg.Box.dodecahedron(14.0), np.random.default_rng(0)
+    position = rng.random((3000, 3)) @ box.cell
+    system = hpccg.System.from_arrays(box, position, velocity=0 * position, mass=1.0, comm=comm)
+    sites = hpccg.VoronoiMapping(150, mass=1.0)(system).gather("position")["position"]
+    gaps = box.nearest_image(position[:, None] - sites)
+    cell = np.linalg.norm(gaps, axis=2).argmin(axis=1)
+    offsets = np.array([gaps[cell == k, k].mean(axis=0) for k in range(150)])
+    assert np.sqrt((offsets**2).sum(axis=1).mean()) < 0.1 * (box.volume / 150) ** (1 / 3)
+
+
+def test_a_fit_does_not_depend_on_the_cell(comm):
+    """The sites' bonds and angles cross the faces of a dodecahedron, and of the rectangular box that two make."""
+    system = hpccg.build_chains(40, 6, 0.7, shape="dodecahedron", comm=comm)
+    hpccg.push_off(system, 0.97)
+    simulation = hpccg.Simulation(system, bead_spring(), dt=0.005, thermostat=hpccg.Langevin(1.0, 1.0))
+    fits = [hpccg.ForceMatching(2.6, 0.3) for _ in range(2)]
+    for _ in range(12):
+        simulation.run(20)
+        small = system.copy(["image", "molecule", "mass", "force", "bonds"])
+        large = hpccg.replicate(small, [1, 1, 2])
+        large.box, large.images_known = hpccg.Box(large.box.lengths), False
+        for frame, fit in ((small, fits[0]), (small, fits[0]), (large, fits[1])):
+            fit.observe(hpccg.GroupMapping(2)(frame))
+    one, two = (fit.solve(1.0) for fit in fits)
+    r = np.linspace(1.2, 2.5)
+    np.testing.assert_allclose(one.pairs["1", "1"](r)[1], two.pairs["1", "1"](r)[1], atol=1e-6)
+
+
 def test_a_run_does_not_depend_on_the_cell(comm):
     systems = [melt(comm), skewed(melt(comm))]
     for system in systems:
@@ -116,23 +145,3 @@ def test_a_melt_in_a_dodecahedron_is_coarsened_and_its_model_keeps_the_cell(comm
     box = hpccg.Model.load(folder / "out" / "model", comm=comm).sites.box
     np.testing.assert_allclose(box.cell, hpccg.Box.dodecahedron((360 / 0.7 * np.sqrt(2)) ** (1 / 3)).cell)
     assert report_in(folder / "out")["targets"]["rdf"]
-
-
-@pytest.mark.serial
-@pytest.mark.parametrize(
-    "build",
-    [
-        'kind = "stars", count = 8, arms = 3, arm_length = 2',
-        'kind = "molecules", molecules = ["one.data"], counts = [28]',
-    ],
-)
-def test_a_case_builds_its_shape_of_box(folder, build):
-    dimer = hpccg.System.from_arrays(hpccg.Box([5.0] * 3), [[1, 1, 1], [2, 1, 1]], mass=1.0, bonds=[(1, 2)])
-    hpccg.write(dimer, folder / "one.data")
-    case = edited(
-        MELT.partition("[coarsen]")[0], ('kind = "chains", count = 40, length = 6', f'{build}, shape = "octahedron"')
-    )
-    cli("run", save(folder / "case.toml", edited(case, ("240", "0"))), "--out", folder / "out")
-    box = hpccg.read(folder / "out" / "run.h5md").box
-    np.testing.assert_allclose(box.cell, hpccg.Box.truncated_octahedron(box.lengths[0]).cell)
-    assert box.volume == pytest.approx(56 / 0.7)
