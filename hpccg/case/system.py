@@ -180,11 +180,17 @@ class SystemPlan:
                 system = replicate(system, self._copies)
         return system
 
+    def _usual_distance(self, system: System) -> float:
+        """The bond length, unless the sites are so soft and crowded that they cannot all be that far apart."""
+        length = self._arguments.get("bond_length", 1.0)
+        is_crowded = system.size * length**system.box.dimensions > 1.4 * system.box.volume  # as push_off refuses
+        return 0.9 * system.spacing if is_crowded and "bond_length" in self._arguments else length
+
     def make(self, forces: list[Force], constraints: Constraints | None = None) -> System:
         system = self._assembled()
         with self._table.blamed():
             if self._push_off:
-                distance = self._arguments.get("bond_length", 1.0) if self._push_off is True else self._push_off
+                distance = self._usual_distance(system) if self._push_off is True else self._push_off
                 push_off(system, distance, gyration=self._arguments.get("gyration"), constraints=constraints)
             system = self._padded(system)
             if self._minimize:

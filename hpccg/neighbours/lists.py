@@ -124,7 +124,9 @@ class Lists:
     def _require_shortest_images(self) -> None:
         """Members are sought within half a cell vector, which in a thin, tilted cell may not hold the nearest image."""
         box, is_wrong = self.system.box, False
-        for terms in self.terms.values():
+        for family, terms in self.terms.items():
+            if family == "clusters":  # their rows are not chains, and constraints join them bond by bond
+                continue
             links = np.diff(self.position[terms.members], axis=1).reshape(-1, 3)
             gain = np.linalg.norm(links, axis=1) - np.linalg.norm(box.nearest_image(links), axis=1)
             is_wrong |= bool((gain > 1e-9 * box.half_width).any())
