@@ -3,6 +3,7 @@
 import molecules
 import numpy as np
 import pytest
+from scipy.special import erfc
 
 import hpccg
 
@@ -78,15 +79,19 @@ def test_sites_do_not_depend_on_the_cell(comm, mapping):
     np.testing.assert_allclose(system.box.nearest_image(plain - tilted), 0, atol=1e-12)
 
 
-def test_voronoi_sites_are_the_centres_of_their_cells_in_a_dodecahedron(comm):
-    box, rng = hpccg.Box.dodecahedron(14.0), np.random.default_rng(0)
-    position = rng.random((3000, 3)) @ box.cell
-    system = hpccg.System.from_arrays(box, position, velocity=0 * position, mass=1.0, comm=comm)
-    sites = hpccg.VoronoiMapping(150, mass=1.0)(system).gather("position")["position"]
-    gaps = box.nearest_image(position[:, None] - sites)
-    cell = np.linalg.norm(gaps, axis=2).argmin(axis=1)
-    offsets = np.array([gaps[cell == k, k].mean(axis=0) for k in range(150)])
-    assert np.sqrt((offsets**2).sum(axis=1).mean()) < 0.1 * (box.volume / 150) ** (1 / 3)
+@pytest.mark.costly
+def test_voronoi_sites_are_the_centroids_of_their_cells_in_a_dodecahedron(comm):
+    system = hpccg.build_chains(1000, 1, 0.8, shape="dodecahedron", comm=comm)
+    hpccg.push_off(system)
+    system.draw_velocities(1.0)
+    sites = hpccg.VoronoiMapping(100)(system).gather("position")["position"]
+    gaps = system.box.nearest_image(system.gather("position")["position"] - sites[:, None])
+    radius = (3 * system.box.volume / (4 * np.pi * 100)) ** (1 / 3)
+    x = np.minimum(np.linalg.norm(gaps, axis=2) / radius, 2.0)
+    weights = (1 - np.tanh((x - 1) / 0.9)) * erfc((x - 1.4) / 0.3)
+    shares = (weights - weights.min()) / (weights - weights.min()).sum(axis=0)
+    offsets = np.einsum("Ii,Iid->Id", shares, gaps) / shares.sum(axis=1)[:, None]
+    assert np.abs(offsets).max() < 0.01 * radius
 
 
 def test_a_fit_does_not_depend_on_the_cell(comm):
