@@ -10,32 +10,8 @@ from hpccg.io.tables.ties_file import read_massless_sites
 
 from support.commands import save
 from support.liquids import assert_gradients, forces_on
-from support.sites import ATOMS, LINES, SIZE, bare_tetrahedra, tetrahedra, tetrahedron_forces
-from support.systems import ALONE, path_of
-
-
-def unit(vectors):
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-
-
-def assert_built(system):
-    """By the formulas of GROMACS's manual, in unwrapped positions."""
-    x = dict(enumerate(path_of(system)[:, :3].reshape(-1, SIZE, 3).transpose(1, 0, 2), start=1))
-    along = unit(x[2] - x[3])
-    across = unit(x[1] - x[2] - along * (along * (x[1] - x[2])).sum(axis=1, keepdims=True))
-    normal = np.cross(0.9 * (x[3] - x[1]) - (x[2] - x[1]), 1.1 * (x[4] - x[1]) - (x[2] - x[1]))
-    expected = {
-        5: (x[1] + 2 * x[2] - 0.5 * x[3] + 1.5 * x[4]) / 4,
-        6: x[1] - 0.2 * unit(x[2] - x[1]),
-        7: x[2] + 0.25 * unit(x[1] - x[2] + 0.3 * (x[3] - x[1])),
-        8: x[3] + 0.3 * (np.cos(np.radians(110)) * along + np.sin(np.radians(110)) * across),
-        9: x[4] - 0.2 * (x[1] - x[4]) + 0.1 * (x[2] - x[4]) + 0.7 * np.cross(x[1] - x[4], x[2] - x[4]),
-        10: x[1] + 0.3 * unit(normal),
-        11: x[6] + 0.1 * unit(0.5 * (x[3] + x[4]) - x[6]),
-        12: (2 * x[11] + x[5] + x[2]) / 4,
-    }
-    for site, position in expected.items():
-        np.testing.assert_allclose(x[site], position, rtol=0, atol=1e-12, err_msg=f"site {site}")
+from support.sites import ATOMS, LINES, SIZE, assert_built, bare_tetrahedra, tetrahedra, tetrahedron_forces
+from support.systems import ALONE
 
 
 def test_sites_are_built_beside_their_parents_in_a_triclinic_box(comm, folder):

@@ -8,6 +8,7 @@ import hpccg
 from hpccg.io.tables.ties_file import read_massless_sites
 
 from support.commands import save
+from support.systems import path_of
 
 ATOMS, SIZE, SIDE = 4, 12, 3  # in a molecule, with its sites, and molecules along the box
 LINES = """
@@ -44,9 +45,12 @@ def bare_tetrahedra(comm, tilt=(0.0, 0.0, 0.0)):
     return system
 
 
-def tetrahedra(comm, folder, tilt=(0.0, 0.0, 0.0)):
+def tetrahedra(comm, folder, tilt=(0.0, 0.0, 0.0), is_written=False):
+    """Their file is written first, which all ranks must do together, unless it `is_written`."""
+    if not is_written:
+        save(folder / "sites.txt", f"repeat {SIDE**3} every {SIZE}{LINES}")
     system = bare_tetrahedra(comm, tilt)
-    read_massless_sites(save(folder / "sites.txt", f"repeat {SIDE**3} every {SIZE}{LINES}"), system)
+    read_massless_sites(folder / "sites.txt", system)
     system.draw_velocities(1.0)
     return system
 
@@ -55,3 +59,27 @@ def tetrahedron_forces():
     pairs = {"A-A": {"epsilon": 0.2, "sigma": 0.9}, "M-M": {"epsilon": 0.1, "sigma": 0.7}}
     bonds = {"edge": {"k": 200.0, "r0": 0.6}, "site": {"k": 0.0, "r0": 0.3}}
     return [hpccg.LennardJones(pairs, cutoff=2.0, force_shift=True), hpccg.HarmonicBond(bonds)]
+
+
+def unit(vectors):
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def assert_built(system):
+    """By the formulas of GROMACS's manual, in unwrapped positions."""
+    x = dict(enumerate(path_of(system)[:, :3].reshape(-1, SIZE, 3).transpose(1, 0, 2), start=1))
+    along = unit(x[2] - x[3])
+    across = unit(x[1] - x[2] - along * (along * (x[1] - x[2])).sum(axis=1, keepdims=True))
+    normal = np.cross(0.9 * (x[3] - x[1]) - (x[2] - x[1]), 1.1 * (x[4] - x[1]) - (x[2] - x[1]))
+    expected = {
+        5: (x[1] + 2 * x[2] - 0.5 * x[3] + 1.5 * x[4]) / 4,
+        6: x[1] - 0.2 * unit(x[2] - x[1]),
+        7: x[2] + 0.25 * unit(x[1] - x[2] + 0.3 * (x[3] - x[1])),
+        8: x[3] + 0.3 * (np.cos(np.radians(110)) * along + np.sin(np.radians(110)) * across),
+        9: x[4] - 0.2 * (x[1] - x[4]) + 0.1 * (x[2] - x[4]) + 0.7 * np.cross(x[1] - x[4], x[2] - x[4]),
+        10: x[1] + 0.3 * unit(normal),
+        11: x[6] + 0.1 * unit(0.5 * (x[3] + x[4]) - x[6]),
+        12: (2 * x[11] + x[5] + x[2]) / 4,
+    }
+    for site, position in expected.items():
+        np.testing.assert_allclose(x[site], position, rtol=0, atol=1e-12, err_msg=f"site {site}")

@@ -17,8 +17,8 @@ from hpccg.compiled.cache import kernel
 from hpccg.dynamics.networks.patch import Patch
 from hpccg.neighbours.lists import Lists
 
-SWEEPS = 3  # in a round on several ranks
-PLAIN_SWEEPS = 9  # before any are combined
+SWEEPS = 4  # in a round on several ranks
+PLAIN_SWEEPS = 12  # before any are combined
 MOST_ROUNDS = 150
 REMEMBERED_ROUNDS = 30
 
