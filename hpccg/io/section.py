@@ -40,7 +40,10 @@ def read_case(comm: Comm, path: Path) -> "Section":
 
     def read_lines() -> list[str]:
         with Lines(path) as lines:
-            return lines.take(MOST_LINES)
+            taken = lines.take(MOST_LINES)
+            if lines.take(1):
+                raise lines.error(f"a case has at most {MOST_LINES} lines. Move large `coefficients` into files.")
+            return taken
 
     lines = comm.on_root(read_lines)
     try:

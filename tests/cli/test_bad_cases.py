@@ -76,3 +76,9 @@ def test_a_failed_run_has_status_1(folder):
 )
 def test_bad_arguments_have_status_2(arguments):
     assert cli(*arguments, expect=2).err.startswith("error: ")
+
+
+@pytest.mark.serial
+def test_the_end_of_a_very_long_case_is_not_dropped(folder):
+    case = save(folder / "case.toml", MELT.replace("[output]", "\n" * 100_000 + "[output]"))
+    assert "at most 100000 lines" in cli("run", case, "--out", folder, expect=2).err
