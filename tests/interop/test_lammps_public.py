@@ -55,3 +55,22 @@ def test_a_public_set_up_has_the_recorded_forces_energies_and_virial(comm, folde
     assert energy_error < 1e-5
     assert virial_error < 1e-4
     assert [stage.steps for stage in Case(folder / "case.toml", comm).stages] == STEPS[name]
+
+
+@pytest.mark.long
+@pytest.mark.serial
+@pytest.mark.parametrize("name", STEPS)
+def test_a_public_set_up_conserves_energy_without_its_thermostat(comm, folder, name):
+    import_script(public(f"lammps/{name}") / "in.lammps", folder, "--no-check")
+    case = Case(folder / "case.toml", comm)
+    simulation = simulation_of(case)
+    simulation.dt = 0.5 * case.stages[-1].dt
+    simulation.run(200)  # the start is not on the constraints
+    series = []
+    for _ in range(100):
+        simulation.run(10)
+        thermo = simulation.thermo()
+        series.append((thermo.total, thermo.kinetic))
+    total, kinetic = np.array(series).T
+    print(f"{name}: the total spans {np.ptp(total) / kinetic.mean():.1e} of the kinetic energy")
+    assert np.ptp(total) < 0.003 * kinetic.mean()

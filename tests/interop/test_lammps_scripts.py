@@ -255,6 +255,15 @@ def test_a_frozen_group_and_a_mirror_give_the_path_of_lammps(folder, fixes):
 
 @serial
 @long
+def test_a_group_may_be_frozen_after_a_run_if_it_is_brought_to_rest(folder):
+    script = f"{FILM}fix 1 all nve\nrun 5\nSTOP\nfix 2 substrate setforce 0 0 0\nrun 5\n"
+    assert "would glide" in refusals(folder, script.replace("STOP", ""))[0]
+    import_text(folder, script.replace("STOP", "velocity substrate set 0 0 0"))
+    assert [stage.get("frozen") for stage in stages(folder)] == [None, ["3"]]
+
+
+@serial
+@long
 def test_a_minimisation_is_done_by_lammps_even_with_another_force(folder):
     script = """region box block 0 7 0 7 0 7
         create_box 1 box

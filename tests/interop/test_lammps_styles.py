@@ -23,7 +23,8 @@ PAIRS = {
     "pair_coeff 1*2 1*2 lj/cut 1 0.1 3\npair_coeff 2 * yukawa 3.0\npair_coeff 1 1 lj/cut 2 0.2 2.5\n"
     "pair_modify pair yukawa shift yes\n",
     "hybrid": "pair_style hybrid mie/cut 8 buck 7\npair_coeff 1 1 mie/cut 0.1 3 14 7\n"
-    "pair_coeff 2 2 mie/cut 0.2 2.8 10 5\npair_coeff 3 3 buck 900 0.3 20\npair_coeff 1*2 3 none\npair_modify tail yes\n",
+    "pair_coeff 2 2 mie/cut 0.2 2.8 10 5\npair_coeff 3 3 buck 900 0.3 20\npair_coeff 1*2 3 none\n"
+    "pair_modify tail yes\n",
     "charmm": f"pair_style lj/charmm/coul/charmm 6 8 7 9\n{CHARMM}dihedral_style charmm\n{WEIGHTED}",
     "charmmfsh": f"pair_style lj/charmmfsw/coul/charmmfsh 6 8\n{CHARMM}dihedral_style charmmfsw\n{WEIGHTED}",
     "charmmfsw": f"pair_style lj/charmmfsw/coul/long 6 8\n{CHARMM}{MESH}dihedral_style charmmfsw\n{WEIGHTED}",
@@ -35,14 +36,16 @@ PAIRS = {
     "born": f"pair_style born/coul/long 8\npair_coeff * * 6 0.32 2.3 25 11\n{MESH}pair_modify tail yes\n",
     "morse": "pair_style morse/smooth/linear 7\npair_coeff * * 0.3 1.2 3.1\n",
     "9-6": f"pair_style lj96/cut 7\n{LJ}pair_modify mix arithmetic shift yes\n",
-    "expand": "pair_style lj/expand 6\npair_coeff 1 1 0.1 2 0.5\npair_coeff 2*3 2*3 0.2 2.2 -0.2\npair_modify shift yes\n",
+    "expand": "pair_style lj/expand 6\npair_coeff 1 1 0.1 2 0.5\npair_coeff 2*3 2*3 0.2 2.2 -0.2\n"
+    "pair_modify shift yes\n",
     "soft": "pair_style soft 5\npair_coeff 1 1 2\npair_coeff 2 2 3 4\npair_coeff 3 3 5\n",
     "gauss": "pair_style gauss 7\npair_coeff * * -2 0.1\n",
     "coulomb alone": "pair_style coul/debye 0.3 8\npair_coeff * *\nspecial_bonds coul 0 0.5 1\n",
 }
 TERMS = {
     "first": "bond_style hybrid morse gromos\nbond_coeff 1 morse 80 2 1.5\nbond_coeff 2 gromos 30 1.45\n"
-    "angle_style hybrid charmm cosine/squared\nangle_coeff 1 charmm 40 110 10 2.4\nangle_coeff 2 cosine/squared 30 115\n"
+    "angle_style hybrid charmm cosine/squared\nangle_coeff 1 charmm 40 110 10 2.4\n"
+    "angle_coeff 2 cosine/squared 30 115\n"
     "dihedral_style hybrid fourier multi/harmonic\ndihedral_coeff 1 fourier 2 0.4 1 25 0.2 3 -70\n"
     "dihedral_coeff 2 multi/harmonic 0.1 0.2 -0.3 0.4 0.5\n"
     "improper_style hybrid harmonic cvff\nimproper_coeff 1 harmonic 5 20\nimproper_coeff 2 cvff 1.1 -1 2\n",
@@ -51,7 +54,8 @@ TERMS = {
     "angle_style hybrid quartic cosine/delta\nangle_coeff 1 quartic 110 30 -4 6\nangle_coeff 2 cosine/delta 12 100\n"
     "dihedral_style hybrid nharmonic harmonic\ndihedral_coeff 1 nharmonic 3 0.4 -0.2 0.9\n"
     "dihedral_coeff 2 harmonic 0.8 -1 3\nimproper_style zero\nimproper_coeff *\n",
-    "third": "bond_style hybrid fene/expand\nbond_coeff 1 fene/expand 10 2.5 1 1.2 0.2\nbond_coeff 2 fene/expand 12 2.6 1 1.1 0.1\n"
+    "third": "bond_style hybrid fene/expand\nbond_coeff 1 fene/expand 10 2.5 1 1.2 0.2\n"
+    "bond_coeff 2 fene/expand 12 2.6 1 1.1 0.1\n"
     "angle_style hybrid fourier cosine/squared/restricted\nangle_coeff 1 fourier 5 0.3 0.6 0.4\n"
     "angle_coeff 2 cosine/squared/restricted 9 120\n"
     "dihedral_style hybrid opls cosine/squared/restricted\ndihedral_coeff 1 opls 1.3 -0.05 0.2 0.1\n"
@@ -136,6 +140,15 @@ def test_tables_are_copied_in_the_units_of_the_case(folder):
     assert "my tables" not in (folder / "case" / "case.toml").read_text()
 
 
+@pytest.mark.long
+def test_a_table_may_be_named_in_the_data_file(folder):
+    r = np.linspace(0.5, 3, 50)
+    save(folder / "B", "# a file with the name of its section\n\n" + table("B", r, (r - 1.5) ** 2, 2 * (r - 1.5)))
+    branched_chains(folder, coefficients="Bond Coeffs\n\n1 B B\n2 B B")
+    script = "units real\natom_style full\nbond_style table spline 999\nread_data chains.data\n"
+    assert_same_as_lammps(folder, f"{script}pair_style lj/cut 6\n{LJ}", error=1e-7)
+
+
 def test_fix_cmap_has_the_forces_of_lammps(folder):
     branched_chains(folder, crossterms=True)
     phi, psi = np.meshgrid(*[np.radians(np.arange(-180, 180, 15))] * 2, indexing="ij")
@@ -198,7 +211,8 @@ def test_tip4p_gets_massless_sites_and_rigid_water(folder, method):
         atom_style full
         lattice sc 3.3
         region box block 0 5 0 5 0 5
-        create_box 2 box bond/types 1 angle/types 1 extra/bond/per/atom 2 extra/angle/per/atom 1 extra/special/per/atom 2
+        create_box 2 box bond/types 1 angle/types 1 &
+            extra/bond/per/atom 2 extra/angle/per/atom 1 extra/special/per/atom 2
         mass 1 15.9994
         mass 2 1.008
         molecule water water.mol

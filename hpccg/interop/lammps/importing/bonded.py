@@ -39,7 +39,7 @@ def _values(translation: Translation, style: TermStyle, words: tuple[str, ...]) 
 
 def _entry(translation: Translation, family: str, style: str, words: tuple[str, ...]) -> Entry:
     if style == "table":
-        return Entry(style, copied_table(translation, family, *words[:2]))
+        return Entry(style, copied_table(translation, family, words[0], words[1]))
     if style in ("zero", "none"):
         has_equilibrium = family in EQUILIBRIUM and len(words) == 1 and is_number(words[0])
         return Entry("zero", {EQUILIBRIUM[family]: number(words[0])} if has_equilibrium else {})

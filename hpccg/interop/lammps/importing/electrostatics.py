@@ -114,6 +114,9 @@ def add_electrostatics(translation: Translation, coefficients: PairCoefficients)
         force, kspace = _common_force(translation, coefficients), _kspace_commands(translation)
         if kspace and (not force or force.kind != "pme"):
             raise Unsupported(f"`{kspace[0].title}` needs a style such as coul/long between all charges")
+        if force and force.options.get("switch") == "charmm-both":
+            reason = "as in LAMMPS, its Coulomb force is not the slope of its energy, so the total energy will wander"
+            translation.notes.replace(coefficients.command.place, coefficients.command.title, reason)
         if force:
             if kspace:
                 force.options |= _mesh_options(translation, kspace[0], kspace[1:])

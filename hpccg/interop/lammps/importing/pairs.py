@@ -44,7 +44,7 @@ def _entry(translation: Translation, style: SubStyle, pair: Pair) -> Table:
 
 
 def _options(style: SubStyle) -> Table:
-    options = {name: style.settings[name] for name in ("cutoff", "temperature") if name in style.settings}
+    options: Table = {name: style.settings[name] for name in ("cutoff", "temperature") if name in style.settings}
     options |= style.style.options | dict.fromkeys(sorted(style.modifiers), True)
     if style.name == "lj/expand":
         options.pop("shift", None)

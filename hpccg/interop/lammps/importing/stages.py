@@ -11,7 +11,7 @@ from hpccg.interop.lammps.importing.thermostats import Barostat, Thermostat, bar
 from hpccg.interop.lammps.importing.translation import Translation, refusing
 from hpccg.interop.lammps.importing.walls import reflecting_sides
 from hpccg.interop.lammps.reading import vocabulary as known
-from hpccg.interop.lammps.reading.commands import Unsupported, is_number, keywords
+from hpccg.interop.lammps.reading.commands import Command, Unsupported, is_number, keywords
 from hpccg.interop.lammps.reading.deck import BETWEEN_RUNS, Fix, Run
 
 STAIRS = 10  # the stages that stand for a ramp
@@ -76,6 +76,11 @@ def _held_still(translation: Translation, fix: Fix, run: Run) -> NDArray:
     return members
 
 
+def _stops(velocity: Command) -> bool:
+    is_zero = all(is_number(word) and float(word) == 0 for word in velocity.words[3:6])
+    return velocity.words[2:3] == ("set",) and is_zero and "sum" not in velocity.words
+
+
 def _integrated(translation: Translation, run: Run) -> NDArray:
     """How many fixes move each atom."""
     groups = [translation.members(fix) for fix in run.fixes if fix.style in known.INTEGRATOR_FIXES]
@@ -97,7 +102,8 @@ class StageMaker:
     def add(self, run: Run) -> None:
         translation = self._translation
         dt = run.dt * translation.scale.time
-        thermostats, barostats, options = [], [], {}
+        thermostats, barostats = [], []
+        options: Table = {}
         for fix in run.fixes:
             _check_modifications(translation, fix)
             with refusing(self._notes, fix.command):
@@ -106,12 +112,14 @@ class StageMaker:
                 barostats.append(barostat_of(translation, fix, dt))
                 if fix.style == "wall/reflect":
                     options["reflect"] = [*options.get("reflect", []), *self._reflecting(fix)]
+        for command, ids in run.velocity_commands:
+            self._is_at_rest[translation.is_among(ids)] = _stops(command)
         moving = self._moving(run)
         if moving.any() and not moving.all():
             options["frozen"] = list(translation.types["atom"].in_use(~moving))
         thermostat = self._joined([each for each in thermostats if each], moving)
         barostat = self._only([each for each in barostats if each], thermostat)
-        self._check_velocities(run, thermostat)
+        self._check_velocities(run, thermostat, moving)
         self._add_stairs(run, dt, thermostat, barostat, options)
 
     def _reflecting(self, fix: Fix) -> list[str]:
@@ -172,10 +180,12 @@ class StageMaker:
                 self._notes.refuse(command.place, command.title, "a barostat needs a thermostat. Use `fix npt`")
         return barostats[0] if barostats else None
 
-    def _check_velocities(self, run: Run, thermostat: Thermostat | None) -> None:
-        for command in run.velocity_commands:
+    def _check_velocities(self, run: Run, thermostat: Thermostat | None, moving: NDArray) -> None:
+        for command, ids in run.velocity_commands:
             is_thermal = command.words[2:3] in (("create",), ("scale",))
-            if command.words[2:4] == ("zero", "linear") and command.words[1] == "all":
+            if not moving[self._translation.is_among(ids)].any():
+                self._notes.leave_out(command.place, "velocity", "its atoms are frozen")
+            elif command.words[2:4] == ("zero", "linear") and command.words[1] == "all":
                 self._notes.leave_out(command.place, "velocity zero", "the drift of the whole system is not removed")
             elif is_thermal and thermostat:
                 self._notes.replace(command.place, "velocity", "the stage's thermostat brings the temperature about")

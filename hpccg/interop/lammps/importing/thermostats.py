@@ -104,7 +104,8 @@ def thermostat_of(translation: Translation, fix: Fix, dt: float) -> Thermostat |
 
 def _groups(found: dict[str, tuple[str, ...]], axes: str) -> dict[str, tuple[str, ...]]:
     """The start, the stop and the time of each group of axes that is scaled as one."""
-    by_axis, coupled = {}, ""
+    by_axis: dict[str, tuple[str, ...]] = {}
+    coupled = ""
     for keyword, words in found.items():
         if keyword in ("iso", "aniso", "tri"):
             by_axis |= dict.fromkeys(axes, words)

@@ -117,9 +117,10 @@ class Translation:
 
     def members(self, fix: Fix) -> NDArray:
         """Whether each atom is in the group of the fix."""
-        if fix.members is None:
-            return np.ones(len(self.atoms["id"]), bool)
-        return np.isin(self.atoms["id"], fix.members)
+        return self.is_among(fix.members)
+
+    def is_among(self, ids: NDArray | None) -> NDArray:
+        return np.ones(len(self.atoms["id"]), bool) if ids is None else np.isin(self.atoms["id"], ids)
 
     def type_range(self, family: str, word: str) -> range:
         """The numbers that a word stands for: a number, a label, or a range such as 2*4 or *."""

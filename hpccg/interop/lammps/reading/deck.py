@@ -60,7 +60,7 @@ class Fix:
 class Run:
     """Attributes:
     ramp: how far its first and last steps are between the start and the end of a fix's ramp, from 0 to 1.
-    velocity_commands: those since the run before it.
+    velocity_commands: those since the run before it, each with the ids of its group, or None for all atoms.
     """
 
     place: Place
@@ -68,7 +68,7 @@ class Run:
     dt: float
     fixes: list[Fix]
     ramp: tuple[float, float] = (0.0, 1.0)
-    velocity_commands: list[Command] = field(default_factory=list)
+    velocity_commands: list[tuple[Command, NDArray | None]] = field(default_factory=list)
 
 
 @dataclass
@@ -218,6 +218,8 @@ class Deck:
                 is_keyword = words[k] in ("table", "cmap", "file") or is_number(words[k])
                 if not is_keyword and (path := self.folder.find(words[k])):
                     words[k] = str(path.absolute())
+                    if command.name.endswith("_coeff"):
+                        break  # what follows a table's file is its keyword
         return command.with_words(*words)
 
     def _variable(self, command: Command) -> None:
@@ -254,7 +256,7 @@ class Deck:
     def _shell(self, command: Command) -> None:
         if command.words[1] == "cd" and len(command.words) == 3:
             self.folder.current /= command.words[2]
-        elif command.words[1] in known.HARMLESS_SHELL or self.runs:
+        elif self.runs or (command.words[1] in known.HARMLESS_SHELL and ">" not in "".join(command.words)):
             self._leave_out(command)
         else:
             raise Unsupported("it is not run, and may make an input. Run it yourself, and remove the line")
@@ -332,7 +334,11 @@ class Deck:
         if "offset" in command.words[2:]:
             values = command.words[command.words.index("offset", 2) + 1 :]
             offsets = {name: int(word) for name, word in zip(known.FAMILIES, values, strict=False) if word.isdecimal()}
-        self.settings.force_field += coefficient_commands(self.folder.require(command.place, command.words[1]), offsets)
+        has_tables = any("table" in each.words for each in self.settings.force_field)
+        for each in coefficient_commands(self.folder.require(command.place, command.words[1]), offsets):
+            for word in each.words[2:] if has_tables else ():
+                self.folder.lend(word)
+            self.settings.force_field.append(self._with_paths(each) if has_tables else each)
 
     def _take_restart(self, command: Command) -> None:
         """A restart file brings settings of its own. Its coefficients are fetched at the first run."""
@@ -389,6 +395,8 @@ class Deck:
         name = command.words[1]
         if fix := self.settings.fixes.get(name):
             self.settings.fixes[name] = replace(fix, modifications=(*fix.modifications, command))
+            if name in self.settings.applied and not self.runs:
+                self._send(command)  # it matters to a minimisation
         elif name in self.settings.skipped:
             self._leave_out(command)
         else:
@@ -399,7 +407,8 @@ class Deck:
         if name not in self.settings.fixes.keys() | self.settings.skipped:
             raise Unsupported(f"there is no fix {name}")
         self.settings.fixes.pop(name, None)
-        if not self.runs and self.settings.applied.pop(name, None):
+        if not self.runs and name in self.settings.applied:
+            del self.settings.applied[name]
             self._send(command)
 
     def _run(self, command: Command) -> None:
@@ -434,8 +443,8 @@ class Deck:
     def _add_run(self, place: Place, steps: int, ramp: tuple[float, float] = (0.0, 1.0)) -> None:
         run = Run(place, steps, 1.0, list(self.settings.fixes.values()), ramp)
         for command in self._since_run:
-            if command.name == "velocity":
-                run.velocity_commands.append(command)
+            if command.name == "velocity" and not self._is_lost:
+                run.velocity_commands.append((command, self._members_of(command, command.words[1])))
             elif command.name == "clear":
                 reason = "a case is one simulation. If this is a loop, choose one of its values with --var NAME VALUE"
                 self._notes.refuse(command.place, command.name, reason)
@@ -450,7 +459,7 @@ class Deck:
         run.dt = self._lammps.number("dt")
         if len(self.runs) == 1:
             self._take_snapshot()
-        run.fixes = [replace(fix, members=self._members_of(fix.command)) for fix in run.fixes]
+        run.fixes = [replace(fix, members=self._members_of(fix.command, fix.command.words[2])) for fix in run.fixes]
 
     def _repeats_a_setting(self, command: Command) -> bool:
         same_kind = [each.words for each in self.settings.force_field if each.name == command.name]
@@ -468,10 +477,9 @@ class Deck:
                 settings.force_field[:0] = self._restored_force_field(settings.restart)
             self.snapshot = take_snapshot(self._lammps, settings.units.words[1], settings.force_field, settings.applied)
 
-    def _members_of(self, fix: Command) -> NDArray | None:
-        group = fix.words[2]
+    def _members_of(self, command: Command, group: str) -> NDArray | None:
         if group in self._moving_groups:
-            self._notes.refuse(fix.place, fix.title, f"the members of its group {group} depend on the run")
+            self._notes.refuse(command.place, command.title, f"the members of its group {group} depend on the run")
         if group not in self._members:
             ids = dump(self._lammps, group, "id")[:, 0].astype(np.int64)
             self._members[group] = None if len(ids) == self._lammps.number("count(all)") else ids

@@ -1,6 +1,7 @@
 """The files of a script. LAMMPS works in a scratch folder, and reads the user's files by their full paths."""
 
 import os
+import shutil
 from pathlib import Path
 
 from hpccg.interop.importing.notes import Place
@@ -21,7 +22,8 @@ class Folder:
         """The file that the script wrote under this name; or the user's, beside the script or where hpccg was run."""
         if written := self._written.get(self._key(name)):
             return written
-        folders = [self.current, Path(), *filter(None, os.environ.get("LAMMPS_POTENTIALS", "").split(os.pathsep))]
+        potentials = [Path(each) for each in os.environ.get("LAMMPS_POTENTIALS", "").split(os.pathsep) if each]
+        folders = [self.current, Path(), *potentials]
         for folder in folders:
             if os.path.isfile(path := Path(folder, name)):
                 self.inputs.append(path)
@@ -34,6 +36,13 @@ class Folder:
         raise place.error(
             f"there is no file {name!r}. A relative path starts from {self.current.absolute()}. Check the name."
         )
+
+    def lend(self, name: str) -> None:
+        """Let LAMMPS find a file that a data file names, and that so cannot be given its full path."""
+        copy = self._scratch / name
+        if not Path(name).is_absolute() and ".." not in copy.parts and not copy.exists() and (path := self.find(name)):
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(path, copy)
 
     def divert(self, name: str) -> Path:
         """Where to write a file in place of `name`, so that the script can read it back."""

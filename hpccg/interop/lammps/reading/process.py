@@ -1,11 +1,13 @@
 """The user's LAMMPS, running in a scratch folder and taking one command at a time."""
 
+import math
 import os
 import re
 import select
 import shutil
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,7 +17,7 @@ from hpccg.interop.importing.programs import environment_without_launcher
 PROGRAMS = ("lmp", "lmp_serial", "lmp_mpi", "lammps")
 END_OF_REPLY = "<end of reply>"
 POLL_SECONDS = 0.05
-EXIT_SECONDS = 10.0
+START_SECONDS, EXIT_SECONDS = 120.0, 10.0
 
 
 class LammpsError(InputError):
@@ -63,7 +65,7 @@ class Lammps:
             except OSError as error:
                 raise InputError(f"{self.program} cannot be started ({error.strerror}). Check --lammps.") from None
         try:
-            self.echo("")
+            self._exchange((), "", time.monotonic() + START_SECONDS)
         except LammpsError as error:
             raise InputError(f"{self.program} does not run as LAMMPS does: {error}. Check --lammps.") from None
 
@@ -100,7 +102,7 @@ class Lammps:
         ask = f'if """{condition}""" then "variable hpccg_answer string yes"'
         return self._exchange(("variable hpccg_answer string no", ask), "${hpccg_answer}") == "yes"
 
-    def _exchange(self, commands: tuple[str, ...], text: str) -> str:
+    def _exchange(self, commands: tuple[str, ...], text: str, deadline: float = math.inf) -> str:
         assert self._process.stdin
         lines = [*commands, f'print "{text}{END_OF_REPLY}" append replies screen no', ""]
         with suppress(BrokenPipeError):  # its last words say more
@@ -110,7 +112,7 @@ class Lammps:
         while not reply.endswith(end):
             if select.select([self._replies], [], [], POLL_SECONDS)[0]:
                 reply += os.read(self._replies, 2**16)
-            elif self._process.poll() is not None:
+            elif self._process.poll() is not None or time.monotonic() > deadline:
                 self._stop()
                 raise LammpsError(self._last_words())
         return reply.removesuffix(end).decode(errors="replace")

@@ -89,9 +89,9 @@ def _refine_tables(lammps: Lammps, force_field: list[Command]) -> None:
 
 def _remove_friction(lammps: Lammps, force_field: list[Command]) -> None:
     """Of DPD, only the conservative force can be compared."""
-    style, *others = _since_style(force_field, "pair") or [None]
-    if style and style.words[1] == "dpd":
-        coefficients = [each.words for each in others if each.name == "pair_coeff"]
+    commands = _since_style(force_field, "pair")
+    if commands and commands[0].words[1] == "dpd":
+        coefficients = [each.words for each in commands if each.name == "pair_coeff"]
         lammps.run(*(" ".join([*words[:4], "0", *words[5:]]) for words in coefficients))
 
 
@@ -109,7 +109,8 @@ def take_snapshot(lammps: Lammps, units: str, force_field: list[Command], fixes:
         crossterms = _crossterms(path)
     _refine_tables(lammps, force_field)
     _remove_friction(lammps, force_field)
-    _converge_electrostatics(lammps, force_field, system.size)
+    if np.any(system.particles.get("charge", 0.0)):
+        _converge_electrostatics(lammps, force_field, system.size)
     lammps.run(*(f"fix_modify {name} energy yes" for name in fixes))
     lammps.run(f"thermo_style custom step {' '.join(ENERGIES)}", "thermo_modify norm no", "run 0 post no")
     energies = {name: lammps.number(name) for name in ENERGIES}

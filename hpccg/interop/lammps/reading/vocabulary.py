@@ -26,7 +26,7 @@ FORCE_FIELD = {
     *("pair_modify", "special_bonds", "dielectric", "kspace_style", "kspace_modify"),
 }
 # These name files among their arguments.
-READERS = {"read_data", "read_restart", "read_dump", "molecule", "create_atoms", "variable", "fix", *FORCE_FIELD}
+READERS = {"read_data", "read_restart", "read_dump", "molecule", "variable", "fix", *FORCE_FIELD}
 HARMLESS_SHELL = ("mkdir", "rmdir", "rm", "echo", "date", "ls", "pwd", "hostname")
 
 OUTPUT_FIXES = {
