@@ -1,5 +1,6 @@
 """Parallel molecular dynamics that turns a fine-grained system into a checked coarse-grained model."""
 
+from hpccg.case.from_openmm import import_openmm
 from hpccg.coarsen.pipeline import CoarseGrained, coarse_grain
 from hpccg.dynamics.barostat import Barostat
 from hpccg.dynamics.constraints import Constraints
@@ -193,6 +194,7 @@ __all__ = [
     "build_stars",
     "coarse_grain",
     "fit_kernel",
+    "import_openmm",
     "kullback_leibler",
     "minimize",
     "push_off",

@@ -46,7 +46,9 @@ GIVEN_ELSEWHERE = {
     "coarsen.refine": {"targets", "terms"},
     "output.trajectory": {"file"},
 }
-FILE_KEYS = {("constraints", "distances")}  # where the case names a file, and Python passes something else
+FILE_KEYS = {("constraints", "distances"), ("force", "file")}  # Python passes something else for these
+EVERY_FORCE = """Every force also takes a `name`, under which its energy is reported, and its `coefficients` may be the
+name of a file. See [Forces](forces.md)."""
 GIVEN_MODEL = """### `method = "model"`
 
 Judges a saved model, and fits no forces.
@@ -127,8 +129,10 @@ def describe(table: str, function) -> str:
         (f"`{key.name}`", key.words, key.default, key.meaning.replace("|", "\\|")) for key in keys_of(table, function)
     ]
     opening = " ".join((inspect.getdoc(function) or "").split("\n\n")[0].split()).replace(" Collective.", "")
+    if hasattr(hpccg, function.__name__):
+        opening = f"`hpccg.{function.__name__}`. {opening}"
     return "\n".join(
-        [textwrap.fill(f"`hpccg.{function.__name__}`. {opening}", 120), "", "| key | value | default | meaning |"]
+        [textwrap.fill(opening, 120), "", "| key | value | default | meaning |"]
         + ["|---" * 4 + "|", *(f"| {' | '.join(row)} |" for row in rows)]
     )
 
@@ -143,6 +147,8 @@ def page() -> str:
     ]
     for table, kinds in TABLES.items():
         parts.append(f"## `{table}`")
+        if table == "force":
+            parts.append(EVERY_FORCE)
         for kind, function in kinds_of(table).items():
             if kind:
                 parts.append(f'### `{selector_of(table)} = "{kind}"`')

@@ -105,6 +105,8 @@ def term_sequences(sites: System) -> dict[str, dict[str, list[str]]]:
     """For each family and each type of its terms, the sequences of site types that it joins. Collective."""
     found: dict[str, dict[str, list[str]]] = {}
     for family, names in sites.term_types.items():
+        if family not in ATOMS_IN_TERM:
+            continue
         for code, kinds in sorted(_types_by_sequence(sites, family).items()):
             for kind in sorted(kinds):
                 sequence = "-".join(sequence_of(code, sites.types, ATOMS_IN_TERM[family]))

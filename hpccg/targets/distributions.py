@@ -14,6 +14,7 @@ from hpccg.observe.structure import RDF, TermHistogram
 from hpccg.observe.surroundings import Surroundings
 from hpccg.system.bond_graph import distinct_bonds, implied_terms, set_terms_by_sequence
 from hpccg.system.system import System
+from hpccg.system.topology import ATOMS_IN_TERM
 from hpccg.targets.finding import Comparison, Finding
 from hpccg.targets.given import overlaps
 from hpccg.targets.statistics import Estimate
@@ -31,7 +32,7 @@ def governed_families(sites: System) -> list[str]:
     """The families of bonded terms that the sites have. The bonds between virtual sites are rigid, and do not count."""
     if "half_bond" in sites.particles:
         return []
-    return [family for family in sites.term_types if sites.count_terms(family)]
+    return [family for family in sites.term_types if family in ATOMS_IN_TERM and sites.count_terms(family)]
 
 
 def longest_bond(sites: System) -> float:
