@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from hpccg.compiled.formula import Formula, R
 from hpccg.forces.term import TermPotential
+from hpccg.system.system import System
 
 RADIANS = math.pi / 180
+LEAST_SINE = 1e-3
 
 
 class AnglePotential(TermPotential):
@@ -74,3 +77,8 @@ class HarmonicImproper(DihedralPotential):
     @staticmethod
     def energy(phi: Any, k: Any, chi0: Any) -> Any:
         return k * (np.minimum(phi, 2 * math.pi - phi) - RADIANS * chi0) ** 2
+
+    def _formulas(self, system: System) -> tuple[Formula, Formula]:
+        """As in LAMMPS, the force fades within 0.06 degrees of a flat improper, where the energy may have a cusp."""
+        energy, force = super()._formulas(system)
+        return energy, force * np.minimum(np.abs(np.sin(RADIANS * R)) / LEAST_SINE, 1.0)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -147,12 +147,13 @@ class PairPotential(PairForce):
         shift: subtract U(cutoff).
         force_shift: subtract U(cutoff) + (r - cutoff) U'(cutoff), so that the force too ends at 0.
         tail: add the energy and pressure of a uniform fluid beyond the cutoff.
-        switch: bring the potential smoothly to 0 at the cutoff: "potential", "force", "charmm" or "charmm-force".
+        switch: bring the potential smoothly to 0 at the cutoff: "potential", "force", "charmm" or "charmm-force"; or
+            "charmm-both" or "charmmfsw", which have the forces of LAMMPS's CHARMM styles.
         switch_from: the distance at which the switch begins.
         partial: act only between the types that have coefficients, and leave the other pairs to other forces.
     """
 
-    energy: ClassVar[Any]
+    energy: Any
     covered: NDArray  # by type pair
     plain_energy: Formula  # with no cutoff
 

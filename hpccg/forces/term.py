@@ -22,7 +22,7 @@ from hpccg.forces.base import (
     numbers_named,
     parameter_defaults,
 )
-from hpccg.neighbours.geometry import coordinates
+from hpccg.neighbours.geometry import between, coordinates
 from hpccg.neighbours.lists import Lists
 from hpccg.neighbours.terms import TermList
 from hpccg.system.system import System
@@ -40,6 +40,29 @@ def _spread(members: NDArray, strengths: NDArray, gradients: NDArray, force: NDA
         for place in range(members.shape[1]):
             for d in range(3):
                 force[members[k, place], d] += strengths[k] * gradients[k, place, d]
+
+
+@kernel
+def _add_energy_and_virial(
+    position: NDArray,
+    members: NDArray,
+    energy: NDArray,
+    strengths: NDArray,
+    gradients: NDArray,
+    stride: int,
+    sums: NDArray,
+) -> None:
+    """Add those of term k to the row `k * stride` of `sums`."""
+    for k in range(len(members)):
+        xx = yy = zz = xy = xz = yz = 0.0
+        for place in range(1, members.shape[1]):
+            x, y, z = between(position, members[k, 0], members[k, place])
+            gx, gy, gz = gradients[k, place, 0], gradients[k, place, 1], gradients[k, place, 2]
+            xx, yy, zz = xx + x * gx, yy + y * gy, zz + z * gz
+            xy, xz, yz = xy + x * gy, xz + x * gz, yz + y * gz
+        sums[k * stride, 0] += energy[k]
+        for n, value in enumerate((xx, yy, zz, xy, xz, yz)):
+            sums[k * stride, n + 1] += strengths[k] * value
 
 
 def values_of(program: Program, values: NDArray, kinds: NDArray) -> NDArray:
@@ -108,21 +131,21 @@ class ListedForce(Force):
         _, strength, gradients = self._evaluated(lists, with_energy=False)
         _spread(self._terms(lists).members, strength, gradients, lists.force)
 
-    def _by_term(self, lists: Lists) -> NDArray:
-        """The energy and the virial of each term, with shape (7, terms)."""
+    def _measured_terms(self, lists: Lists, *, by_term: bool) -> NDArray:
+        """The energy and the virial, in a row of seven for each term or in one for all."""
         members = self._terms(lists).members
         energy, strength, gradients = self._evaluated(lists, with_energy=True)
-        assert energy is not None
-        arms = lists.position[members[:, 1:]] - lists.position[members[:, :1]]
-        virial = np.einsum("kma,kmb->abk", arms, gradients[:, 1:])[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
-        return np.vstack([energy[: len(members)], strength[: len(members)] * virial])
+        sums = np.zeros((len(members) if by_term else 1, 7))
+        _add_energy_and_virial(lists.position, members, energy, strength, gradients, int(by_term), sums)
+        return sums
 
     def measure(self, lists: Lists) -> NDArray:
-        return self._by_term(lists).sum(axis=1)
+        return self._measured_terms(lists, by_term=False)[0]
 
     def measure_each(self, lists: Lists, shares: NDArray) -> None:
         members = self._terms(lists).members
-        for column, values in zip(shares.T, self._by_term(lists) / members.shape[1], strict=True):
+        each = self._measured_terms(lists, by_term=True).T / members.shape[1]
+        for column, values in zip(shares.T, each, strict=True):
             column += np.bincount(members.ravel(), values.repeat(members.shape[1]), len(shares))
 
 
@@ -156,7 +179,7 @@ class TermForce(ListedForce):
 class ParametrisedForce(ListedForce):
     """A `ListedForce` whose coefficients are the parameters of a formula."""
 
-    energy: ClassVar[Any]
+    energy: Any
     series: ClassVar[dict[str, int | None]] = {}  # the length of each parameter that is a list, or None for any
     _lammps_styles: ClassVar[tuple[str, ...]] = ()
 

@@ -25,14 +25,28 @@ def test_pair_styles(comm, folder, name):
     # Weights make more programs to compile, so only some cases have them.
     special, special_bonds = (SPECIAL, SPECIAL_BONDS) if "coulomb" in name else ("", "")
     system, forces = from_case(folder, branched(comm), tables, special)
-    expected = lammps_result(folder, script, special_bonds)
-    if name == "charmm's force switch":  # LAMMPS's force is only close to the gradient of its energy
-        thermo = assert_same(system, forces, (*expected[:2], None), 1e-3)
-        assert thermo.potential == pytest.approx(expected[0], rel=1e-9)
-    else:
-        assert_same(system, forces, expected)
-    if "switch" in name:
-        assert_gradients(system, forces)
+    assert_same(system, forces, lammps_result(folder, script, special_bonds))
+
+
+def test_charmms_force_switch_is_the_gradient_of_the_energy_of_charmmfsw(comm, folder):
+    (ours, _), script = PAIRS["charmmfsw"]
+    system, forces = from_case(folder, branched(comm), [ours.replace("charmmfsw", "charmm-force")])
+    energy = lammps_result(folder, f"{script}\nset group all charge 0")[0]
+    assert hpccg.Simulation(system, forces).thermo().potential == pytest.approx(energy, rel=1e-9)
+    assert_gradients(system, forces)
+
+
+def test_the_force_of_a_harmonic_improper_fades_where_it_is_flat(comm, folder):
+    position = np.add([[0, 1, 0], [0, 0, 0], [1.5, 0, 0], [1.5, 1, 4e-4]], 5.0)
+    system = hpccg.System.from_arrays(
+        hpccg.Box([20.0] * 3), position, impropers=[(1, 2, 3, 4)], units="real", comm=comm
+    )
+    system.set_masses({"1": 12.0})
+    hpccg.write(system, folder / "flat.data")
+    expected = lammps_result(
+        folder, "improper_style harmonic\nimproper_coeff 1 5 30", "atom_style molecular", "flat.data"
+    )
+    assert_same(system, [hpccg.HarmonicImproper({"1": {"k": 5.0, "chi0": 30.0}})], (*expected[:2], None), 1e-6)
 
 
 def test_the_one_four_pairs_of_charmm_dihedrals(comm, folder):

@@ -12,12 +12,19 @@ from support.style_cases import BONDED, PAIRS, force, lj
 from support.styles import CROSSTERMS, ONE_FOUR, branched, from_case
 
 FLAT = hpccg.Table([0.5, 2.0, 4.0], [0.0] * 3, [0.0] * 3)
-CASES = BONDED | PAIRS | {"pme": (['kind = "pme"\ncutoff = 9.0\naccuracy = 1e-6\ndielectric = 3.0'], "")}
+CASES = (
+    BONDED
+    | PAIRS
+    | {
+        "switch in a table": (PAIRS["charmm's switches"][0][:1], ""),
+        "pme": (['kind = "pme"\ncutoff = 9.0\naccuracy = 1e-6\ndielectric = 3.0'], ""),
+    }
+)
 # With the tolerance of the forces: that of a table or a mesh where LAMMPS has no style, and else rounding.
 EXPORTED = {name: 1e-9 for name in BONDED if name != "formulas"} | {
     "9-6 with a tail, and cut coulomb": 1e-9,
     "a hybrid of five": 1e-4,
-    "charmm's switch": 1e-4,
+    "switch in a table": 1e-4,
     "pme": 1e-4,
 }
 

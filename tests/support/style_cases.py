@@ -149,13 +149,16 @@ PAIRS = {
         [lj('switch = "force"\nswitch_from = 6.0'), coulomb('switch = "force"\nswitch_from = 0.0')],
         f"pair_style lj/gromacs/coul/gromacs 6 8 1e-12 9\n{LJ_COEFFS}",
     ),
-    "charmm's switch": (
-        [lj('switch = "charmm"\nswitch_from = 6.0\nmixing = "arithmetic"')],
-        f"pair_style lj/charmm/coul/charmm 6 8\n{LJ_COEFFS}\nset group all charge 0",
-    ),
-    "charmm's force switch": (
+    "charmm's switches": (
         [
-            lj('switch = "charmm-force"\nswitch_from = 6.0\nmixing = "arithmetic"'),
+            lj('switch = "charmm"\nswitch_from = 6.0\nmixing = "arithmetic"'),
+            coulomb('switch = "charmm-both"\nswitch_from = 7.0'),
+        ],
+        f"pair_style lj/charmm/coul/charmm 6 8 7 9\n{LJ_COEFFS}",
+    ),
+    "charmmfsw": (
+        [
+            lj('switch = "charmmfsw"\nswitch_from = 6.0\nmixing = "arithmetic"'),
             coulomb(f"force_shift = true\ndielectric = {AS_IN_CHARMM}"),
         ],
         f"pair_style lj/charmmfsw/coul/charmmfsh 6 8 9\n{LJ_COEFFS}",

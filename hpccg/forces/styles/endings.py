@@ -41,8 +41,8 @@ def _charmm_force(energy: Formula, start: float, end: NDArray) -> Formula:
     """Each inverse power by itself. Steinbach and Brooks, J. Comput. Chem. 15, 667 (1994)."""
     if not isinstance(energy, Polynomial) or any(power >= 0 or power % 2 for power in energy.terms) or not start:
         raise InputError(
-            'switch = "charmm-force" is for sums of inverse even powers, such as "lj", and needs a switch_from above '
-            '0. Use "force".'
+            'the force switch of CHARMM is for sums of inverse even powers, such as "lj", and needs a switch_from '
+            'above 0. Use switch = "force".'
         )
     inside, across = energy, ZERO
     for power, size in energy.terms.items():
@@ -57,7 +57,11 @@ SWITCHES: dict[str, Callable[[Formula, float, NDArray], Formula]] = {
     "force": _cubic_force,
     "charmm": _charmm,
     "charmm-force": _charmm_force,
+    "charmm-both": _charmm,
+    "charmmfsw": _charmm_force,
 }
+# coul/charmm and lj/charmmfsw multiply the plain force by the cubic, which is not the gradient of their energy.
+AS_IN_LAMMPS = ("charmm-both", "charmmfsw")
 
 
 @dataclass(frozen=True)
@@ -88,7 +92,10 @@ class Ending:
                 raise InputError(
                     f"switch_from must be less than the cutoff, {cutoffs.min():g}, not {self.switch_from:g}"
                 )
-            energy = SWITCHES[self.switch](energy, self.switch_from, cutoffs)
+            switched = SWITCHES[self.switch](energy, self.switch_from, cutoffs)
+            if self.switch in AS_IN_LAMMPS:
+                return switched, _charmm(-derivative(energy), self.switch_from, cutoffs)
+            return switched, -derivative(switched)
         force = -derivative(energy)
         if self.shift or self.force_shift:
             energy = energy - value_at(energy, cutoffs)

@@ -105,7 +105,6 @@ class FormulaPair(PairPotential):
     """
 
     kind = "formula-pair"
-    energy: Any
 
     def __init__(
         self,
