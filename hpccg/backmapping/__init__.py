@@ -1,0 +1,1 @@
+"""Back from sites to atoms."""
