@@ -26,10 +26,13 @@ F = TypeVar("F", bound=Force)
 
 LONGEST_NAME = 60  # of a type within a file's name, since file systems allow 255 bytes for the whole
 TABLE_PREFIXES = ("pair", "bond", "angle", "dihedral", "improper", "known", "friction", "summed", "entropy")
+FINE = "fine"  # the folder of the library for back-mapping
+FINE_PATTERNS = ("library.json", "fragments.npz", "known-*.table", "kernel-*.toml")
 PATTERNS = (
     *("model.toml", "case.toml", "system.data", "kernel-*.toml", "errors/*.txt"),
     *(f"{prefix}-*.table" for prefix in TABLE_PREFIXES),
     *("in.lammps", "three-body.sw", "local-density.eam", "votca/*.pot", "gromacs/table_*.xvg"),
+    *(f"{FINE}/{pattern}" for pattern in FINE_PATTERNS),
 )
 
 
@@ -49,6 +52,24 @@ def write_files(comm: Comm, folder: Path, texts: Mapping[str, str], *, clear: bo
             write_text(folder / name, text)
 
     comm.on_root(write_all)
+
+
+def write_fine_files(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Into the model's `folder`, on this rank alone."""
+    for name, content in files.items():
+        path = folder / FINE / name
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(content)
+
+
+def read_fine_files(folder: Path) -> dict[str, bytes]:
+    """From the model's `folder`, on this rank alone."""
+    paths = [path for pattern in FINE_PATTERNS for path in sorted((folder / FINE).glob(pattern))]
+    try:
+        return {path.name: path.read_bytes() for path in paths}
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename}: {error.strerror}. Check its permissions.") from None
 
 
 class Names:

@@ -1,6 +1,7 @@
 """Save a model in a folder, and open it again.
 
 model.toml lists the terms, which name their tables and kernels. system.data has the sites, and case.toml runs them.
+The folder fine/ has the library for back-mapping.
 """
 
 from dataclasses import asdict
@@ -15,7 +16,7 @@ from hpccg.io.formats.lammps_data import write_data
 from hpccg.io.formats.reading import read
 from hpccg.io.section import Section, read_case
 from hpccg.mapping.names import SiteNames
-from hpccg.model.files import ModelReader, ModelWriter, Names, write_files
+from hpccg.model.files import ModelReader, ModelWriter, Names, read_fine_files, write_files, write_fine_files
 from hpccg.model.force_tables import has_table
 from hpccg.model.known import KnownTerm
 from hpccg.model.migration import UNFITTED, model_of_version_1
@@ -123,6 +124,7 @@ def save_model(model: Model, folder: Path, seed: int, comm: Comm) -> None:
     head = {"model.toml": texts.pop("model.toml")}  # last, so that a folder which has it is whole
     case = {name: texts.pop(name) for name in texts.keys() & {"case.toml"}}
     write_files(comm, folder, texts, clear=True)
+    comm.on_root(lambda: write_fine_files(folder, model.fine_files))
     if model.sites:
         write_data(model.sites, folder / "system.data")
     write_files(comm, folder, head | case, clear=False)
@@ -156,7 +158,9 @@ def load_model(folder: Path, comm: Comm, inputs: list[Path]) -> Model:
     if names[0] == "case.toml":
         if "format_version" not in top.values or "coarsen" in top.values:
             raise top.error("this case is no model. Give the folder model/ that `hpccg coarsen` wrote.")
-        return model_of_version_1(top, reader, _read_sites(top.section("system"), reader, {}))
+        model = model_of_version_1(top, reader, _read_sites(top.section("system"), reader, {}))
+        model.fine_files = comm.on_root(lambda: read_fine_files(folder))
+        return model
     if top.get("format_version", int) > FORMAT_VERSION:
         raise top.error("this model was written by a newer hpccg. Upgrade to read it.", "format_version")
     top.allow(*KEYS, "site_names", "term")
@@ -180,4 +184,5 @@ def load_model(folder: Path, comm: Comm, inputs: list[Path]) -> Model:
     model.site_names = {name: named.section(name).build(SiteNames) for name in named.values}
     model.states = [table.build(StatePoint) for table in top.sections("state")]
     model.sites = _read_sites(top.section("sites"), reader, types) if "sites" in top.values else None
+    model.fine_files = comm.on_root(lambda: read_fine_files(folder))
     return model
