@@ -1,5 +1,6 @@
 """Parallel molecular dynamics that turns a fine-grained system into a checked coarse-grained model."""
 
+from hpccg.backmapping.job import backmap
 from hpccg.case.from_openmm import import_openmm
 from hpccg.coarsen.pipeline import CoarseGrained, coarse_grain
 from hpccg.dynamics.barostat import Barostat
@@ -187,6 +188,7 @@ __all__ = [
     "WCA",
     "Wall",
     "__version__",
+    "backmap",
     "build_chains",
     "build_clusters",
     "build_lattice",

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from hpccg.cli import cases, files, importing, installation, kernel, models
+from hpccg.cli import backmapping, cases, files, importing, installation, kernel, models
 from hpccg.errors import HpccgError, InputError
 from hpccg.forces.memory import TIME_UNITS
 from hpccg.parallel.launch import fail, launched_rank, world
@@ -121,6 +121,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     sub.add_argument("--no-check", action="store_false", dest="check", help="write the case, and do not evaluate it")
     sub.add_argument("--overwrite", action="store_true", help="replace the files of an earlier import")
+
+    backmapping.add_arguments(command("backmap", backmapping.backmap))
 
     sub = command("export", models.export)
     sub.add_argument("source", type=Path, metavar="MODEL", help="a model's folder, or a case that names one")

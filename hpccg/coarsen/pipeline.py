@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hpccg.backmapping.library.keeper import LibraryKeeper
 from hpccg.coarsen.constraints import RigidTerms
 from hpccg.coarsen.rehearsal import limit_exclusions, rehearse, require_distinct
 from hpccg.coarsen.report import Report, write_report
@@ -82,6 +83,7 @@ class Pipeline:
     ) -> None:
         """`charges` acts before the `fitters`, unless the first of those has a Coulomb force of its own."""
         self._charges, self._has_charged_sites = charges, False
+        self._library = LibraryKeeper()
         self._fitters, self._check, self._seed, self._folder = fitters, check, seed, folder
         self._targets = [*(kind() for kind in USUAL), *targets]
         require_distinct([target.name for target in self._targets], "target")
@@ -159,6 +161,8 @@ class Pipeline:
                 self._fitters[0].subtract_too(self._charges.term.forces())
         for fitter in self._fitters_of(state):
             fitter.watch(state)
+        if not state.is_predicted:
+            self._library.watch(state)
 
     def sample(self, state: State) -> list[str]:
         """Returns the warnings."""
@@ -180,6 +184,7 @@ class Pipeline:
         model.units, model.temperature = first.sites.units.name, (min(temperatures) + max(temperatures)) / 2
         model.mapping, model.states = first.mapping.settings(), [state.point() for state in states]
         model.site_names = names_by_type(first.mapping, first.first_frame())
+        fine_files = self._library.files(first)
         if self._charges:
             model = self._charges.fit(model, states, runner)
         for fitter in self._fitters:
@@ -187,6 +192,7 @@ class Pipeline:
             if saved is None or better is not model:
                 saved = better.with_parts()
                 saved.sites, saved.dt = first.sites, runner.time_step(better, list(states))
+                saved.fine_files = fine_files
                 saved.save(self._folder / "model", seed=self._seed)
                 left_out = write_export(saved, first.sites, self._folder / "model", self._seed, beside_model=True)
             model = better

@@ -145,24 +145,40 @@ def _read_sites(table: Section, reader: ModelReader, types: dict[str, list[str]]
     return sites
 
 
-def load_model(folder: Path, comm: Comm, inputs: list[Path]) -> Model:
-    """The files that it reads are added to `inputs`. Collective."""
+def _head(folder: Path, comm: Comm) -> Section:
+    """The model.toml, or the case.toml of a folder of version 1."""
     names = comm.on_root(lambda: [name for name in ("model.toml", "case.toml") if (folder / name).is_file()])
     if not names:
         inside = comm.on_root(lambda: (folder / "model" / "case.toml").is_file())
         cure = f"Give {folder / 'model'}." if inside else "Give the folder model/ that `hpccg coarsen` wrote."
         raise InputError(f"{folder} holds no model, since it has no model.toml. {cure}")
-    inputs.append(folder / names[0])
     top = read_case(comm, folder / names[0])
+    if names[0] == "case.toml" and ("format_version" not in top.values or "coarsen" in top.values):
+        raise top.error("this case is no model. Give the folder model/ that `hpccg coarsen` wrote.")
+    if names[0] == "model.toml" and top.get("format_version", int) > FORMAT_VERSION:
+        raise top.error("this model was written by a newer hpccg. Upgrade to read it.", "format_version")
+    return top
+
+
+def load_sites(folder: Path, comm: Comm) -> System | None:
+    """A model's sites alone, for which its terms need not be known. Collective."""
+    top = _head(folder, comm)
+    key = "system" if top.path.name == "case.toml" else "sites"
+    if key not in top.values:
+        return None
+    reader = ModelReader(comm, top.choice("units", ["lj", "real"], "lj"), [], [])
+    return _read_sites(top.section(key), reader, top.get("types", dict[str, list[str]], {}))
+
+
+def load_model(folder: Path, comm: Comm, inputs: list[Path]) -> Model:
+    """The files that it reads are added to `inputs`. Collective."""
+    top = _head(folder, comm)
+    inputs.append(top.path)
     reader = ModelReader(comm, top.choice("units", ["lj", "real"], "lj"), [], inputs)
-    if names[0] == "case.toml":
-        if "format_version" not in top.values or "coarsen" in top.values:
-            raise top.error("this case is no model. Give the folder model/ that `hpccg coarsen` wrote.")
+    if top.path.name == "case.toml":
         model = model_of_version_1(top, reader, _read_sites(top.section("system"), reader, {}))
         model.fine_files = comm.on_root(lambda: read_fine_files(folder))
         return model
-    if top.get("format_version", int) > FORMAT_VERSION:
-        raise top.error("this model was written by a newer hpccg. Upgrade to read it.", "format_version")
     top.allow(*KEYS, "site_names", "term")
     types = top.get("types", dict[str, list[str]])
     reader.types = top.section("types").get("atoms", list[str])

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from hpccg.backmapping.library.template import Template
+from hpccg.backmapping.library.template import NUMBERED, Template
 from hpccg.errors import InputError
 from hpccg.mapping.base import Mapping
 from hpccg.parallel.comm import Columns, Comm
@@ -17,7 +17,7 @@ from hpccg.system.groups import Groups
 from hpccg.system.system import DISTANCES, MASSLESS, NAME_COLUMNS, System
 
 MOST_ATOMS = 100_000  # in one molecule of each kind, all together
-DESCRIBING = ("type", "mass", "charge", "residue", *NAME_COLUMNS)
+DESCRIBING = ("type", "mass", "charge", *NUMBERED, *NAME_COLUMNS)
 
 
 class Unserved(InputError):
@@ -163,8 +163,8 @@ class FineMolecules:
     def _template(self, molecule: int) -> Template:
         span = self._atoms.span(molecule)
         atoms = {name: values[span] for name, values in self._atoms.rows.items() if name not in ("id", "label")}
-        if "residue" in atoms:
-            atoms["residue"] = atoms["residue"] - atoms["residue"].min()
+        for name in atoms.keys() & NUMBERED:
+            atoms[name] = atoms[name] - atoms[name].min()
         terms = {family: rows[molecule] for family, rows in self._terms.items()}
         site_types = self._sites.rows["type"][self._sites.span(molecule)]
         return Template(atoms, terms, site_types, self._site_bonds[molecule])

@@ -8,13 +8,15 @@ from numpy.typing import NDArray
 
 from hpccg.parallel.comm import Columns
 
+NUMBERED = ("molecule", "residue")  # columns that count on from one molecule to the next, and from 0 in a template
+
 
 @dataclass
 class Template:
     """Atoms and sites are counted from 0 within the molecule, in the order of their ids.
 
     Attributes:
-        atoms: their `type` and `mass`, and where known their `charge`, names and `residue`, which counts from 0.
+        atoms: their `type` and `mass`, and where known their `charge`, names, `molecule` and `residue`.
             `sites` has the sites of each, padded with -1, and `weights` its weight in them. An atom that the mapping
             leaves out goes with the site that it is bonded to, at a weight of 0.
         terms: for each family of terms or of ties, rows of a type and atoms.
@@ -44,8 +46,9 @@ class Template:
     def shares_atoms(self) -> bool:
         return bool((self.atoms["sites"][:, 1:] >= 0).any())
 
-    def pairs(self, family: str) -> NDArray:
-        return self.terms[family][:, 1:] if family in self.terms else np.zeros((0, 2), np.int64)
+    def members(self, family: str, width: int = 2) -> NDArray:
+        """The atoms of each term of a family, which it need not have."""
+        return self.terms[family][:, 1:] if family in self.terms else np.zeros((0, width), np.int64)
 
     @cached_property
     def centres(self) -> NDArray:
