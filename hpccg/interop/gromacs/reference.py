@@ -19,6 +19,7 @@ from hpccg.parallel.comm import Comm
 
 MOST_TERMS = 60
 FORCE_ROUNDING = 5e-5  # for each Å of the box: a stiff bond times the rounding of a position in single precision
+ENERGY_ROUNDING = 2e-8  # for each atom, of sums in single precision
 _VARIABLES = {
     "OMP_NUM_THREADS": "1",
     "GMX_NBNXN_EWALD_TABLE": "1",  # which is closer than the approximation that it otherwise takes
@@ -127,11 +128,9 @@ def gromacs_reference(files: Files, mdp: Mdp, force_jump: float, coulomb_caveat:
     for part in parts:
         part.caveat = coulomb_caveat if part.name == "Coulomb" else ""
     version = about(program).get("GROMACS version", "")
-    return Reference(
-        f"GROMACS {version}".strip(),
-        potential * ENERGY,
-        frame.particles["force"],
-        parts,
-        force_rounding=FORCE_ROUNDING * float(frame.box.lengths.max()),
-        force_jump=force_jump,
-    )
+    reference = Reference(f"GROMACS {version}".strip(), potential * ENERGY, frame.particles["force"], parts)
+    reference.force_jump = force_jump
+    if about(program).get("Precision") != "double":
+        reference.energy_tolerance += ENERGY_ROUNDING * frame.size
+        reference.force_rounding = FORCE_ROUNDING * float(frame.box.lengths.max())
+    return reference
