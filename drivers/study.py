@@ -45,6 +45,10 @@ class Study:
         """The same file, for a second job that goes on from the first."""
         return hpccg.Checkpoint(checkpoint.path, CHECKPOINT_STEPS, restart=True, walltime=self._options.walltime)
 
+    def run_options(self) -> dict[str, Any]:
+        """Those of its arguments that a job of a case takes too."""
+        return {name: getattr(self._options, name) for name in ("restart", "overwrite", "walltime")}
+
     def _say(self, text: str) -> None:
         if self.comm.rank == 0:
             print(text, file=sys.stderr, flush=True)

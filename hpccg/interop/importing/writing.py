@@ -19,7 +19,6 @@ CASE_FILE, SYSTEM_FILE = "case.toml", "system.data"
 MOST_ROWS = 12  # of coefficients in the case itself
 DIGITS = 12  # which hides the rounding of a change of units
 LONGEST_LINE = 120
-STAGE_MAY_LACK_STEPS = True
 
 
 def _key(name: object) -> str:
@@ -74,8 +73,6 @@ def _stage_blocks(set_up: SetUp, is_coarsened: bool) -> list[list[str]]:
     blocks = [
         ["[[stage]]", *table_lines({"steps": stage.steps, "dt": stage.dt} | stage.options)] for stage in set_up.stages
     ]
-    if is_coarsened and blocks and not STAGE_MAY_LACK_STEPS:
-        return []
     if is_coarsened and blocks:
         blocks[-1][1] = _comment(f"{blocks[-1][1]}    # as in the set-up. Without it, `hpccg coarsen` chooses.")
     return blocks
