@@ -1,6 +1,7 @@
 """Parallel molecular dynamics that turns a fine-grained system into a checked coarse-grained model."""
 
 from hpccg.backmapping.job import backmap
+from hpccg.building.job import build_from_model
 from hpccg.case.from_openmm import import_openmm
 from hpccg.coarsen.pipeline import CoarseGrained, coarse_grain
 from hpccg.dynamics.barostat import Barostat
@@ -191,6 +192,7 @@ __all__ = [
     "backmap",
     "build_chains",
     "build_clusters",
+    "build_from_model",
     "build_lattice",
     "build_molecules",
     "build_stars",

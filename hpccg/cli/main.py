@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from hpccg.cli import backmapping, cases, files, importing, installation, kernel, models
+from hpccg.cli import backmapping, building, cases, files, importing, installation, kernel, models
 from hpccg.errors import HpccgError, InputError
 from hpccg.forces.memory import TIME_UNITS
 from hpccg.parallel.launch import fail, launched_rank, world
@@ -63,6 +63,19 @@ def _parser() -> argparse.ArgumentParser:
             "--out", type=Path, default=Path(), metavar="DIR", help="the folder to write to (default: this one)"
         )
 
+    def add_restart(sub: argparse.ArgumentParser) -> None:
+        earlier = sub.add_mutually_exclusive_group()
+        earlier.add_argument(
+            "--restart", action="store_true", help="go on from the checkpoint, or start afresh if there is none"
+        )
+        earlier.add_argument("--overwrite", action="store_true", help="start afresh, and replace earlier results")
+        sub.add_argument(
+            "--walltime",
+            type=seconds,
+            metavar="TIME",
+            help="stop with a checkpoint after this long: seconds, or 90m, 12h, 11:45:00",
+        )
+
     sub = command("example", installation.example)
     sub.add_argument("name", nargs="?", metavar="NAME")
     add_out(sub)
@@ -81,17 +94,7 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument(
                 "--dry-run", action="store_true", help="print the mapping, the plan and its estimated cost, and stop"
             )
-        earlier = sub.add_mutually_exclusive_group()
-        earlier.add_argument(
-            "--restart", action="store_true", help="go on from the checkpoint, or start afresh if there is none"
-        )
-        earlier.add_argument("--overwrite", action="store_true", help="start afresh, and replace earlier results")
-        sub.add_argument(
-            "--walltime",
-            type=seconds,
-            metavar="TIME",
-            help="stop with a checkpoint after this long: seconds, or 90m, 12h, 11:45:00",
-        )
+        add_restart(sub)
 
     sub = command("energy", cases.energy)
     sub.add_argument("case", type=Path, metavar="CASE")
@@ -134,6 +137,10 @@ def _parser() -> argparse.ArgumentParser:
         "--plugin", type=Path, action="append", default=[], metavar="FILE", help="a Python file that defines its terms"
     )
     sub.add_argument("--overwrite", action="store_true", help="replace an earlier export")
+
+    sub = command("build", building.build)
+    building.add_arguments(sub)
+    add_restart(sub)
 
     sub = command("kernel", kernel.kernel)
     sub.add_argument("vacf", type=Path, metavar="VACF")

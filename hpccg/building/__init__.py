@@ -1,0 +1,1 @@
+"""Larger systems and longer chains from a fitted model."""
