@@ -276,7 +276,9 @@ class Simulation(Stream):
         self._left_as = self._signature()
 
     def _parts(self) -> Parts:
-        held = self.constraints and ("gyration" if self.constraints.gyration else "constraints")
+        held = None
+        if self.constraints:
+            held = "gyration" if self.constraints.gyration else "constraints"
         return Parts(
             self.system, self.forces, self.thermostat, self.barostat, held, self.flow, self.frozen, self.reflect
         )
@@ -291,7 +293,7 @@ class Simulation(Stream):
             self._rattle.settle()
             field.compute()
             self._count_freedoms()
-        if self._rings and (self._rattle or field.sites):
+        if self._rings:
             self._rings.settle(self._rattle)
         self._is_settled = True
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from hpccg.compiled.random import normals, stream_key
 from hpccg.dynamics.step.freedoms import moving_mass
 from hpccg.dynamics.step.ring_constraints import ring_virials, settle_slices
-from hpccg.dynamics.step.rings import MOST_BEADS, RingBath, RingStages, noise_ids, on_each_slice
+from hpccg.dynamics.step.rings import MOST_BEADS, RingBath, RingStages, noise_ids, sliced_velocity_projection
 from hpccg.dynamics.step.stage import Projection, Step
 from hpccg.dynamics.thermostats import Thermostat
 from hpccg.errors import InputError, positive, suggest, whole
@@ -97,9 +97,6 @@ class PathIntegral(Thermostat):
                 noise.reshape(-1, self.beads, 3).transpose(0, 2, 1) * spread * (np.arange(self.beads) > 0)
             )
             particles[MODES] = np.pad(old, ((0, 0), (0, 0), (0, self.beads)))[:, :, : self.beads]
-        is_still = moving_mass(system) == 0
-        particles[SPEEDS][is_still] = 0.0
-        particles[MODES][is_still & (particles["mass"] > 0)] = 0.0  # a frozen particle is a point
         per_bead = self.beads * system.units.boltzmann * self.temperature / system.hbar
         frequencies = 2 * per_bead * np.sin(np.pi * ((np.arange(self.beads) + 1) // 2) / self.beads)
         forces = RingField(field, self.beads, self._slices, self.spans())
@@ -118,9 +115,7 @@ class PathIntegral(Thermostat):
         step.core = lambda step: RingStages(rings.forces, bath, step).stages()
         step.leaving.append(lambda _: rings.forces.publish())
         if constraints:
-            step.hold_velocities = on_each_slice(
-                rings.forces, "hold velocities", [lambda _: constraints.hold_velocities()]
-            )
+            step.hold_velocities = sliced_velocity_projection(rings.forces, constraints)
 
 
 @dataclass(frozen=True)
@@ -139,7 +134,10 @@ class Rings:
     key: int
 
     def settle(self, constraints: Projection | None) -> None:
-        """Put every slice on the constraints, with its massless sites, and find the forces."""
+        """Make frozen rings points, put every slice on the constraints and build its sites, and find the forces."""
+        system = self.forces.field.system
+        for name in (MODES, SPEEDS):
+            system.particles[name][moving_mass(system) == 0] = 0.0
         if constraints:
             settle_slices(self.forces, constraints)
         self.forces.place_sites()

@@ -214,8 +214,13 @@ class RingField:
         particles["position"] = centroid
         halo.send_positions()
 
-    def moving_slices(self, before_each: Callable[[], None] = lambda: None) -> Iterator[int]:
-        """Put each slice's positions and velocities in the centroids' place, and keep what is done to them."""
+    def moving_slices(
+        self, changed: Sequence[str] = ("position", "velocity"), before_each: Callable[[], None] = lambda: None
+    ) -> Iterator[int]:
+        """Put each slice's positions and velocities in the centroids' place, and keep what is done to those `changed`.
+
+        The other is left to the last bit, so that a restart finds the same forces from it.
+        """
         particles, halo = self.field.system.particles, self.field.lists.domain.halo
         pairs = {"position": MODES, "velocity": SPEEDS}
         centroids = {name: particles[name].copy() for name in pairs}
@@ -226,18 +231,20 @@ class RingField:
                 particles[name] = centroids[name] + offsets[name][:, :, j]
             halo.send_positions()
             yield j
-            for name in pairs:
+            for name in changed:
                 offsets[name][:, :, j] = particles[name] - centroids[name]
-        for name, modes in pairs.items():
-            particles[modes] = self.to_modes(offsets[name])
-            particles[name] = centroids[name] + particles[modes][:, :, 0]
-            particles[modes][:, :, 0] = 0.0
+        particles.update(centroids)
+        for name in changed:
+            modes = self.to_modes(offsets[name])
+            particles[name] += modes[:, :, 0]
+            modes[:, :, 0] = 0.0
+            particles[pairs[name]] = modes
 
     def place_sites(self) -> None:
         """Build each slice of the massless sites from that slice of their parents."""
         system, sites = self.field.system, self.field.sites
         if sites:
-            for _ in self.moving_slices():
+            for _ in self.moving_slices(["position"]):
                 sites.place(math.inf)
             system.particles[SPEEDS][system.particles["mass"] == 0] = 0.0
 

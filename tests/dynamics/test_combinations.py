@@ -21,6 +21,7 @@ from support.systems import ALONE, path_of
 
 EVERY_PAIR = parts.all_pairs() if os.environ.get("HPCCG_ALL_PAIRS") else []
 DRAWN = [parts.drawn_with(name) for name in parts.NAMES]
+HARDEST = ("path-integral", "constraints", "barostat", "shear", "frozen", "reflect", "massless sites")
 
 
 def kinds_below(base):
@@ -53,7 +54,7 @@ def test_what_the_table_refuses_is_refused_with_its_reason():
             assert refusal.reason in str(caught.value)
 
 
-@pytest.mark.parametrize("names", EVERY_PAIR or DRAWN, ids=" + ".join)
+@pytest.mark.parametrize("names", EVERY_PAIR or [*DRAWN, HARDEST], ids=" + ".join)
 def test_parts_take_the_same_path_on_any_ranks_and_after_a_restart(comm, folder, names):
     def script(ranks, checkpoint, interrupter):
         simulation = parts.simulation_with(names, ranks, checkpoint=checkpoint)

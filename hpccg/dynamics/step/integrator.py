@@ -13,10 +13,10 @@ class Integrator:
 
     def __init__(self, step: Step) -> None:
         self._step, self._motion, self.dt = step, step.motion, step.motion.dt
-        stages = [*step.opening, *step.core(step), *step.closing]
+        stages = holding_velocities([*step.opening, *step.core(step), *step.closing], step.hold_velocities)
         if step.motion.system.comm.any(len(step.motion.still)):
             stages = keeping_still(stages)
-        self.stages = fused(holding_velocities(stages, step.hold_velocities))
+        self.stages = fused(stages)
         stop_still_particles(self._motion)
 
     def check_start(self) -> None:
@@ -31,6 +31,7 @@ class Integrator:
         if self._step.hold_velocities:
             self._motion.field.lists.domain.halo.send_positions()
             self._step.hold_velocities.act(self._motion)
+            stop_still_particles(self._motion)
 
     def advance(self, steps: int, stop_requested: Any = False) -> bool:
         """Take `steps` steps, or fewer if any rank's `stop_requested` turns true. Returns whether it did."""

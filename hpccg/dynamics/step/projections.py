@@ -7,6 +7,9 @@ Constraints follow every change of positions or velocities, as in g-BAOAB: Leimk
 from collections.abc import Sequence
 from itertools import groupby
 
+from numpy.typing import NDArray
+
+from hpccg.compiled.cache import kernel
 from hpccg.dynamics.step.motion import Motion
 from hpccg.dynamics.step.stage import Projection, Stage
 
@@ -63,9 +66,15 @@ def holding_velocities(stages: Sequence[Stage], projection: Stage | None) -> lis
     return [*held, projection] if is_loose else held
 
 
+@kernel
+def _stop(v: NDArray, f: NDArray, rows: NDArray) -> None:
+    for i in rows:
+        for d in range(3):
+            v[3 * i + d] = f[3 * i + d] = 0.0
+
+
 def stop_still_particles(motion: Motion) -> None:
-    for name in ("velocity", "force"):
-        motion.system.particles[name][motion.still] = 0.0
+    _stop(motion.v, motion.f, motion.still)
 
 
 def keeping_still(stages: Sequence[Stage]) -> list[Stage]:
@@ -76,6 +85,6 @@ def keeping_still(stages: Sequence[Stage]) -> list[Stage]:
     kept = []
     for stage in stages:
         kept.append(stage)
-        if stage.name == "forces" or (stage.stirs and not stage.name.endswith("kick")):
+        if stage.name in ("forces", "hold velocities") or (stage.stirs and not stage.name.endswith("kick")):
             kept.append(Stage("keep still", stop_still_particles))
     return kept

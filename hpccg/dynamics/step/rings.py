@@ -6,7 +6,7 @@ step, whose drifts are those of a classical system, taken slice by slice.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from hpccg.compiled.cache import kernel
 from hpccg.compiled.random import normals, stream_key
 from hpccg.dynamics.step.motion import Motion, set_box
-from hpccg.dynamics.step.projections import holding_positions
-from hpccg.dynamics.step.stage import Stage, Step
+from hpccg.dynamics.step.projections import holding_positions, velocity_projection
+from hpccg.dynamics.step.stage import Projection, Stage, Step
 from hpccg.forces.rings import MODES, SPEEDS, Level, RingField
 from hpccg.system.system import System
 
@@ -171,10 +171,9 @@ class RingStages:
         zero = np.zeros_like(decay)
         factors = [zero + 1, zero, zero, zero, decay, heat]
         flight = [*(make(h / 2) for make in step.sliding), step.drift(h / 2), *step.bounding]
-        if constraints := step.constraints:
-            flight = [Stage("hold velocities", lambda _: constraints.hold_velocities()), *flight]
-            flight[1:] = holding_positions(flight[1:], constraints)
-        drift = on_each_slice(self._rings, "drift the slices", [stage.act for stage in flight], stirs=True)
+        if step.constraints:
+            flight = [velocity_projection(step.constraints), *holding_positions(flight, step.constraints)]
+        drift = Stage("drift the slices", partial(_drift_slices, rings=self._rings, flight=flight), stirs=True)
         springs = Stage("spring kick", partial(self._pull_springs, kicks=0.5 * h * omega**2), stirs=True)
         stages = []
         for part in range(parts):
@@ -205,15 +204,17 @@ class RingStages:
             rings.compute(level, offsets[level])
 
 
-def on_each_slice(
-    rings: RingField, name: str, actions: Sequence[Callable[[Motion], None]], stirs: bool = False
-) -> Stage:
-    """A stage in which the slices take the centroids' place in turn, each from the same box."""
+def _drift_slices(motion: Motion, rings: RingField, flight: Sequence[Stage]) -> None:
+    """The slices take the centroids' place in turn. In a shear flow, each starts from the same box."""
+    box = motion.system.box
+    for _ in rings.moving_slices(before_each=lambda: set_box(motion.field, box)):
+        for stage in flight:
+            stage.act(motion)
 
-    def act(motion: Motion) -> None:
-        box = motion.system.box
-        for _ in rings.moving_slices(lambda: set_box(motion.field, box) if box.slide else None):
-            for action in actions:
-                action(motion)
 
-    return Stage(name, act, stirs=stirs)
+def sliced_velocity_projection(rings: RingField, constraints: Projection) -> Stage:
+    def act(_: Motion) -> None:
+        for _slice in rings.moving_slices(["velocity"]):
+            constraints.hold_velocities()
+
+    return Stage("hold velocities", act)
