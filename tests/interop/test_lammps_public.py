@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from hpccg.case.case import Case
+from hpccg.case.sources import simulation_of
 
 from support.data import public
 from support.lammps_imports import SCALES, evaluated, import_script

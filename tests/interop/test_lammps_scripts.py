@@ -6,6 +6,9 @@ import os
 import numpy as np
 import pytest
 
+from hpccg.errors import InputError
+from hpccg.interop.lammps.importing.importer import read_lammps
+
 from support.commands import cli, launch, save
 from support.lammps import LAMMPS, run_lammps
 from support.lammps_imports import (
@@ -352,3 +355,40 @@ def test_an_imported_melt_with_a_mapping_is_a_case_for_coarsen(folder):
         folder, f"{CHAINS}velocity all create 400 1\nfix 1 all nvt temp 400 400 100\nrun 5000\n", "--mapping", "3"
     )
     assert "128 sites" in cli("coarsen", folder / "case" / "case.toml", "--dry-run").out
+
+
+# LAMMPS never sees these lines, so only the importer can find what is wrong with them.
+UNSEEN = """fix 1 all npt temp 300 300 100 iso 1 1 1000 couple xyz tchain 2
+fix 2 all shake 1e-4 20 0 b 1 a 2 m 1.008 t 3
+fix 3 all momentum 10 linear 1 1 1
+fix_modify 1 temp thermo_temp
+run 10 start 0 stop 20 post no
+unfix 1
+variable k loop 2
+label again
+fix 1 all nve
+fix 4 all langevin 300 300 100 7 scale 2 3.0 zero yes
+velocity all scale 300
+if "$k == 1" then "run 5" else "run 30 upto"
+next k
+jump SELF again"""
+
+
+@serial
+@long
+@pytest.mark.parametrize("seed", range(12))
+def test_a_mutated_script_gives_a_case_or_a_clear_error(folder, seed):
+    rng = np.random.default_rng(seed)
+    lines = [line.split() for line in UNSEEN.splitlines()]
+    for k in rng.choice(len(lines), 3, replace=False):
+        place = rng.integers(1, len(lines[k]))
+        ends = ([], lines[k][place + 1 :], [str(rng.choice(["0", "-1", "3*1", "x", "1e999"])), *lines[k][place + 1 :]])
+        lines[k][place:] = ends[rng.integers(3)]
+    branched_chains(folder, side=2)
+    script = save(folder / "in.lammps", CHAINS + "\n".join(map(" ".join, lines)))
+    if not LAMMPS.exists():
+        pytest.skip("LAMMPS is not installed: run `make test`")
+    try:
+        assert read_lammps(script, str(LAMMPS)).stages
+    except InputError as error:
+        assert "in.lammps, line " in str(error)

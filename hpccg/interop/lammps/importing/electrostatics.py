@@ -115,7 +115,7 @@ def add_electrostatics(translation: Translation, coefficients: PairCoefficients)
         if kspace and (not force or force.kind != "pme"):
             raise Unsupported(f"`{kspace[0].title}` needs a style such as coul/long between all charges")
         if force and force.options.get("switch") == "charmm-both":
-            reason = "as in LAMMPS, its Coulomb force is not the slope of its energy, so the total energy will wander"
+            reason = "as in LAMMPS, its Coulomb force is not the slope of its energy, so the total energy wanders"
             translation.notes.replace(coefficients.command.place, coefficients.command.title, reason)
         if force:
             if kspace:

@@ -54,13 +54,19 @@ class Barostat:
         return {"pressure": pressures[0] if len(set(pressures)) == 1 else pressures} | self.options
 
 
+def _positive(word: str) -> float:
+    if number(word) <= 0:
+        raise Unsupported(f"expected a number above 0, but found {word}")
+    return number(word)
+
+
 def _langevin(translation: Translation, fix: Fix) -> Thermostat:
     start, stop, damp = map(number, fix.arguments[:3])
     thermostat = Thermostat(fix, "langevin", Ramp(start, stop), damp * translation.scale.time)
     words = list(fix.arguments[4:])
     while "scale" in words[:-2]:  # the one keyword that may be repeated
         k = words.index("scale")
-        thermostat.tau_factors[translation.type_range("atom", words[k + 1])[0]] = number(words[k + 2])
+        thermostat.tau_factors |= dict.fromkeys(translation.type_range("atom", words[k + 1]), number(words[k + 2]))
         del words[k : k + 3]
     found = keywords(tuple(words), dict.fromkeys(("zero", "tally", "gjf", "angmom", "omega"), 1))
     for keyword in ("angmom", "omega"):
@@ -145,12 +151,12 @@ def barostat_of(translation: Translation, fix: Fix, dt: float) -> Barostat | Non
     axes = "xyz"[: translation.settings.dimension]
     groups = _groups(found, axes)
     pressures = [Ramp(*(scale.pressure * number(word) for word in words[:2])) for words in groups.values()]
-    tau = scale.time * max(number(words[2]) for words in groups.values())
+    tau = scale.time * max(_positive(words[2]) for words in groups.values())
     options: Table = {"tau": tau}
     if (coupling := _coupling(found, tuple(groups), axes)) != "isotropic":
         options["coupling"] = coupling
     if "modulus" in found:
-        options["compressibility"] = 1 / (scale.pressure * number(found["modulus"][0]))
+        options["compressibility"] = 1 / (scale.pressure * _positive(found["modulus"][0]))
     if (every := max(round(tau / dt / MOVES_PER_RELAXATION), 1)) < MOST_STEPS_BETWEEN_MOVES:
         options["every"] = every
     reason = "its barostat by stochastic cell rescaling, which gives the isobaric ensemble"

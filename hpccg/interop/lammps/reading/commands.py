@@ -1,5 +1,6 @@
 """The commands of a script: its lines joined, freed of comments, and split into words."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -105,7 +106,7 @@ def read_statements(path: Path) -> list[Statement]:
 
 
 def is_number(word: str) -> bool:
-    return bool(re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", word))
+    return bool(re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", word)) and math.isfinite(float(word))
 
 
 def number(word: str) -> float:

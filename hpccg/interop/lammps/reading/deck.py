@@ -183,7 +183,7 @@ class Deck:
             raise Unsupported("this command is not supported, or is misspelt")
 
     def _take_measured(self, typed: Command, text: str) -> None:
-        if typed.name == "variable":
+        if typed.name == "variable" and len(typed.words) > 2:
             self._variables.define_as_measured(typed.arguments[0])
         elif _is_output(text) or typed.name == "compute":
             self._leave_out(typed)
@@ -457,6 +457,9 @@ class Deck:
         if self._is_lost:
             return
         run.dt = self._lammps.number("dt")
+        if run.dt <= 0:
+            self._notes.refuse(place, "run", "its `timestep` must be above 0")
+            run.dt = 1.0
         if len(self.runs) == 1:
             self._take_snapshot()
         run.fixes = [replace(fix, members=self._members_of(fix.command, fix.command.words[2])) for fix in run.fixes]
