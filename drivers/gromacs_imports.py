@@ -22,9 +22,10 @@ from hpccg.interop.gromacs.preprocessor import plain_name
 from hpccg.interop.gromacs.units import ENERGY, LENGTH
 from hpccg.interop.importing.programs import run_program
 
-AT_PRESSURE = ("hexane_opls", "amber_peptide", "charmm_peptide")
-STEPS = {"quick": (100, 500, 1000), "standard": (1000, 6000, 20_000), "paper": (20_000, 50_000, 500_000)}
-BLOCKS = 8
+AT_PRESSURE = {"hexane_opls": 2, "amber_peptide": 1, "charmm_peptide": 1}  # how long each runs, as hexane is slow
+# At constant energy, to settle at constant pressure, and to measure there.
+STEPS = {"quick": (100, 500, 1000), "standard": (400, 2500, 5000), "paper": (20_000, 50_000, 500_000)}
+BLOCKS = 5
 GRAMS_PER_CUBIC_CENTIMETRE = 1.66053907  # in a g/mol for each Å³
 ORDINARY = {"fourierspacing": 0.12, "pme-order": 4, "ewald-rtol": 1e-5, "verlet-buffer-tolerance": 0.0005}
 ORDINARY |= {"nstlist": 20, "nstxout": 0, "nstfout": 0, "nstcalcenergy": 20, "nstenergy": 20, "continuation": "no"}
@@ -105,8 +106,8 @@ def main() -> None:
         if not data.is_dir():
             sys.exit(f"error: there is no folder {data}. Set HPCCG_TEST_DATA.")
         conserving, settling, steps = STEPS[study.size]
-        for name in AT_PRESSURE:
-            hold_pressure(study, data / name, settling, steps)
+        for name, factor in AT_PRESSURE.items():
+            hold_pressure(study, data / name, factor * settling, factor * steps)
         for given in sorted(data.iterdir()):
             conserve_energy(study, given, conserving)
 

@@ -64,12 +64,12 @@ def test_the_invented_set_up_has_the_energies_that_gromacs_gave_on_any_number_of
         "CMAP Dih.": 1.3440,
         "LJ-14": 2.1005,
         "Coulomb-14": -199.7263,
-        "LJ (SR)": -16.9233,
+        "LJ (SR)": -16.9257,
         "Disper. corr.": -4.1259,
-        "Coulomb (SR)": -258.6685,
-    }  # by GROMACS 2026.3
-    for term in energy_terms([(name, energy / ENERGY) for name, energy in found.items()]):
-        assert sum(terms.get(kind, 0.0) for kind in term.kinds) == pytest.approx(term.energy, abs=0.005), term.name
+        "Coulomb (SR)": -251.1097,
+    }  # in kJ/mol, by GROMACS 2026.3
+    for term in energy_terms(list(found.items())):
+        assert sum(terms.get(kind, 0.0) for kind in term.kinds) == pytest.approx(term.energy, abs=0.002), term.name
 
 
 @needs_gromacs
@@ -198,4 +198,4 @@ def test_names_survive_for_a_mapping_by_votca_and_the_folder_stands_alone(folder
     assert case["coarsen"] == {"mapping": {"kind": "votca", "files": ["amine.xml"]}, "temperature": 300.0}
     assert "steps" not in case["stage"][0] and case["stage"][0]["dt"] == 1.0
     plan = cli("coarsen", folder / "out" / "case.toml", "--dry-run")
-    assert "C1, H1, N of Amine" in plan.out + plan.err and "6 sites" in plan.out + plan.err
+    assert "N, C1, H1 of Amine" in plan.out + plan.err and "6 sites" in plan.out + plan.err

@@ -17,6 +17,7 @@ from support.commands import cli
 from support.gromacs import TOY, toy_set_up
 
 pytestmark = pytest.mark.serial
+LEAP_FROG = {"temperature": 300}
 NPT = {"pcoupl": "C-rescale", "tau-p": 2, "ref-p": 1.01325, "compressibility": 1e-4}
 
 
@@ -147,9 +148,10 @@ def test_an_empty_mdp_has_the_defaults_of_gromacs(folder):
 @pytest.mark.parametrize(
     ("given", "key", "expected"),
     [
-        ({}, "thermostat", {"kind": "bussi", "temperature": 300, "tau": 100}),
+        ({}, "thermostat", {"kind": "bussi", "tau": 100} | LEAP_FROG),
+        ({"integrator": "md-vv"}, "thermostat", {"kind": "bussi", "temperature": 300, "tau": 100}),
         ({"integrator": "sd"}, "thermostat", {"kind": "langevin", "temperature": 300, "tau": 100}),
-        ({"tcoupl": "Nose_Hoover"}, "thermostat", {"kind": "nose-hoover", "temperature": 300, "tau": 50 / math.pi}),
+        ({"tcoupl": "Nose_Hoover"}, "thermostat", {"kind": "nose-hoover", "tau": 50 / math.pi} | LEAP_FROG),
         (NPT, "barostat", {"pressure": 1, "compressibility": 1.01325e-4, "tau": 2000, "every": 20}),
     ],
 )

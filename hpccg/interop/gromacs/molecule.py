@@ -95,7 +95,7 @@ class MoleculeReader:
         return molecule
 
     def _read_atoms(self, molecule: Molecule, lines: list[Line]) -> None:
-        residue, last = -1, []
+        residue, last = -1, [""]
         for line in lines:
             words = line.words(6, "the number, type, residue number, residue, name and charge group of an atom")
             if whole_at(line.place, words[0], "the number of an atom") != len(molecule.atoms) + 1:
@@ -159,7 +159,8 @@ class MoleculeReader:
             found = self._force_field.terms(function, molecule.bonded_names(atoms))
         if block.is_in_leap_order and function.name.endswith("improper"):
             atoms = self._in_leap_order(molecule, function, atoms)
-        molecule.terms += [Term(line.place, directive, function, atoms, numbers) for numbers in found or [None]]
+        term = Term(line.place, directive, function, atoms, None)
+        molecule.terms += [term._replace(numbers=numbers) for numbers in found] or [term]
 
     def _pair_numbers(
         self, molecule: Molecule, line: Line, function: Function, atoms: tuple[int, ...], given: Numbers | None

@@ -49,8 +49,11 @@ class Run:
             mdp.refuse("tau-t", "the whole system has one thermostat, with one tau-t above 0")
         elif [group.lower() for group in groups] != ["system"]:
             mdp.replace("tc-grps", f"one thermostat for the whole system, with a tau-t of {min(times):g}")
-        table = {"kind": "bussi", "temperature": temperatures[0], "tau": min(times) * TIME}
+        table: Table = {"kind": "bussi", "temperature": temperatures[0], "tau": min(times) * TIME}
         if kind == "sd":
+            mdp.replace(
+                "integrator", "Langevin dynamics by velocity Verlet, in which stiff vibrations are a little warmer"
+            )
             return table | {"kind": "langevin"}
         if kind == "berendsen":
             mdp.replace("tcoupl", "stochastic velocity rescaling, which gives the right fluctuations")

@@ -53,7 +53,7 @@ class Copies(NamedTuple):
 
     place: Place
     kind: MoleculeType
-    count: int
+    number: int
 
 
 @dataclass
@@ -92,7 +92,7 @@ class _Reader:
         self._blocks: list[Block] | None = None  # of the molecule that is being read
 
     def read(self, path: Path) -> None:
-        take = self._before_directives
+        take: Callable[[Line], None] = self._before_directives
         for line in self._preprocessor.lines(path):
             if line.text.startswith("["):
                 take = self._begin(line)
@@ -159,7 +159,8 @@ class _Reader:
         kinds = self.topology.kinds
         fitting = [kinds[name]] if name in kinds else [kinds[each] for each in kinds if each.lower() == name.lower()]
         if len(fitting) != 1:
-            raise line.error(f"there is no [ moleculetype ] {name!r}. {suggest(name[:80], kinds)}")
+            cure = suggest(name[:80], kinds) if kinds else "Include the file that defines it."
+            raise line.error(f"there is no [ moleculetype ] {name!r}. {cure}")
         count = whole_at(line.place, word, "the number of molecules")
         if count < 0:
             raise line.error("the number of molecules cannot be negative")

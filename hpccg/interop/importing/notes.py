@@ -8,6 +8,11 @@ from hpccg.errors import InputError
 MOST_SHOWN = 200  # refusals in one message
 
 
+def printable(text: str) -> str:
+    """Text from a user's file, made fit for one line of a terminal or of a comment."""
+    return "".join(letter if letter.isprintable() else "?" for letter in text.replace("\t", " "))
+
+
 class Refused(InputError):
     """A set-up has physics that a case cannot express. The message lists all of it."""
 
@@ -35,7 +40,7 @@ class Note:
     def __str__(self) -> str:
         others = f" (and {self.repeats} more like it)" if self.repeats else ""
         reason = f": {self.reason}" if self.reason else ""
-        return f"{self.place}{others}: {self.name}{reason}"
+        return printable(f"{self.place}{others}: {self.name}{reason}")
 
 
 class Notes:

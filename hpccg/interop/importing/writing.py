@@ -11,6 +11,7 @@ import tomlkit
 
 from hpccg.errors import InputError
 from hpccg.interop.importing.mapping import MappingChoice
+from hpccg.interop.importing.notes import printable
 from hpccg.interop.importing.setup import ForceTable, SetUp, Table
 from hpccg.io.files import write_text, writing
 from hpccg.io.formats.lammps_data import write_data
@@ -51,7 +52,7 @@ def table_lines(table: Table, prefix: str = "") -> list[str]:
 
 
 def _comment(text: str) -> str:
-    return "# " + "".join(letter if letter.isprintable() else "?" for letter in text)
+    return f"# {printable(text)}"
 
 
 def _force_lines(force: ForceTable, files: dict[str, str]) -> list[str]:
