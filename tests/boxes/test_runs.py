@@ -81,9 +81,12 @@ def test_the_mesh_follows_a_box_that_tilts_on_any_ranks_and_after_a_restart(comm
         assert system.box.tilt.any()
         exact = forces_on(system.copy(["charge", "bonds"]), [hpccg.Ewald(cutoff=2.9)])[0].potential
         assert found == pytest.approx(exact, abs=1e-3 * system.size)
-        return path_of(system)
+        path = path_of(system)
+        path[:, 3] += system.box.slide * system.gather("image")["image"][:, 1]
+        return path
 
-    assert_same_however_run(comm, folder, script, [42])
+    # A sheared cell flips back at a list build. A restart on other ranks moves that, and with it the error of the mesh.
+    assert_same_however_run(comm, folder, script, [42], tolerance=1e-3 if "flow" in options else 1e-8)
 
 
 def test_a_profile_across_a_slab_counts_each_layer(comm):
