@@ -285,7 +285,7 @@ class Simulation(Stream):
 
     def _assembly(self) -> Assembly:
         assert self._field
-        return Assembly(self._parts(), self._field, self._rattle, self._rings)
+        return Assembly(self._parts(), self._field, self._rattle, self._rings, self.dt)
 
     def _settle(self, field: ForceField) -> None:
         """Move the particles onto the constraints."""

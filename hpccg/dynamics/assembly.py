@@ -21,7 +21,10 @@ from hpccg.system.system import Thermo
 class Assembly:
     """Every method is collective."""
 
-    def __init__(self, parts: Parts, field: ForceField, constraints: Projection | None, rings: Rings | None) -> None:
+    def __init__(
+        self, parts: Parts, field: ForceField, constraints: Projection | None, rings: Rings | None, dt: float | None
+    ) -> None:
+        self._dt = dt
         self._parts, self._field, self._constraints, self._rings = parts, field, constraints, rings
 
     def integrator(self, dt: float, seed: int) -> Integrator:
@@ -47,15 +50,31 @@ class Assembly:
         terms, virial, about_centroids = self._measure()
         kinetic = 0.5 * float(np.trace(kinetic_tensor(system))) if "velocity" in system.particles else 0.0
         freedom = self._parts.freedoms().total(keeps_momentum=thermostat is None or thermostat.keeps_momentum)
-        temperature = 2 * kinetic / (freedom * system.units.boltzmann) if freedom else 0.0
+        excess = float(np.trace(self._leap_frog_excess()))
+        temperature = (2 * kinetic + excess) / (freedom * system.units.boltzmann) if freedom else 0.0
         kinetic -= 0.5 * float(np.trace(about_centroids))
-        pressure = (2 * kinetic + float(np.trace(virial))) / (system.box.dimensions * system.box.volume)
+        pressure = (2 * kinetic + excess + float(np.trace(virial))) / (system.box.dimensions * system.box.volume)
         pressure *= system.units.pressure_per_density
         return Thermo(temperature, kinetic, math.fsum(terms.values()), pressure, virial, terms)
 
     def _virial_for_barostat(self) -> NDArray:
         _, virial, about_centroids = self._measure()
-        return virial - about_centroids
+        return virial - about_centroids + self._leap_frog_excess()
+
+    def _leap_frog_excess(self) -> NDArray:
+        """By how much Σ m v v is greater half a step before and after, on average, if the thermostat goes by that."""
+        system, thermostat = self._parts.system, self._parts.thermostat
+        particles = system.particles
+        if not (thermostat and thermostat.leap_frog and self._dt and "velocity" in particles):
+            return np.zeros((3, 3))
+        kept = particles["velocity"].copy()
+        half_kick = 0.5 * self._dt / system.units.energy_per_mv2
+        particles["velocity"] = half_kick * particles["force"] / system.inertia()[:, None]
+        if self._constraints:
+            self._constraints.hold_velocities()
+        excess = kinetic_tensor(system)
+        particles["velocity"] = kept
+        return excess
 
     def _measure(self) -> tuple[dict[str, float], NDArray, NDArray]:
         """The energies, the virial, and its part that comes from the offsets of the slices from their centroids."""

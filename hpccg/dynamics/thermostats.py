@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -82,6 +83,7 @@ class Thermostat:
     """Whatever holds the temperature of a run. `temperature` is its mean."""
 
     kind: ClassVar[str]
+    leap_frog = False  # whether the temperature is that of the velocities between two steps
     keeps_momentum = True
     temperature: float
 
@@ -114,9 +116,13 @@ class Thermostat:
 
 
 class _Relaxing(Thermostat):
-    """With `types`, it acts on the particles of those types alone."""
+    """With `types`, it acts on the particles of those types alone.
 
-    def __init__(self, temperature: float, tau: Any, types: Sequence[str] | None = None) -> None:
+    With `leap_frog`, it acts on the velocities between two steps, and those give the temperature and the pressure.
+    """
+
+    def __init__(self, temperature: float, tau: Any, types: Sequence[str] | None, leap_frog: bool = False) -> None:
+        self.leap_frog = leap_frog
         self.temperature = not_negative("temperature", temperature)
         self.tau: Any = tau if isinstance(tau, dict) else positive("tau", tau)
         self.types = None if types is None else list(map(str, types))
@@ -137,7 +143,13 @@ class _Relaxing(Thermostat):
     def add_stages(self, step: Step) -> None:
         if step.constraints:
             step.constraints.require_whole_clusters(self.chosen, "the thermostat")
-        step.add_bath(*self._stages())
+        before, after = self._stages()
+        if not self.leap_frog:
+            step.add_bath(before, after)
+        elif step.sliding or step.streaming or step.freedoms.thermal_share != 1:
+            raise InputError("a thermostat with `leap_frog` cannot go with a flow. Remove that key.")
+        else:  # scaling keeps the constraints, which these velocities are already on
+            step.midway += [replace(stage, needs_held=False) for stage in before + after]
 
     def _stages(self) -> tuple[list[Stage], list[Stage]]:
         """Those before the rest of the step, and those after it."""
@@ -153,7 +165,10 @@ class _Relaxing(Thermostat):
             motion.look_for_fault()
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {"tau": self.tau} | ({"types": self.types} if self.types is not None else {})
+        optional = {"types": self.types, "leap_frog": self.leap_frog or None}
+        return (
+            super().settings() | {"tau": self.tau} | {key: each for key, each in optional.items() if each is not None}
+        )
 
 
 def chosen_types(system: System, key: str, names: Sequence[str]) -> NDArray:
@@ -232,8 +247,10 @@ class Bussi(_Relaxing):
 
     kind = "bussi"
 
-    def __init__(self, temperature: float, tau: float, types: Sequence[str] | None = None) -> None:
-        super().__init__(temperature, tau, types)
+    def __init__(
+        self, temperature: float, tau: float, types: Sequence[str] | None = None, leap_frog: bool = False
+    ) -> None:
+        super().__init__(temperature, tau, types, leap_frog)
 
     def _stages(self) -> tuple[list[Stage], list[Stage]]:
         return [], [Stage("rescale", self._rescale, needs_held=True)]
@@ -258,8 +275,15 @@ class NoseHoover(_Relaxing):
 
     kind = "nose-hoover"
 
-    def __init__(self, temperature: float, tau: float, chain: int = 3, types: Sequence[str] | None = None) -> None:
-        super().__init__(positive("temperature", temperature), tau, types)
+    def __init__(
+        self,
+        temperature: float,
+        tau: float,
+        chain: int = 3,
+        types: Sequence[str] | None = None,
+        leap_frog: bool = False,
+    ) -> None:
+        super().__init__(positive("temperature", temperature), tau, types, leap_frog)
         self.chain = whole("chain", chain)
         self._positions, self._rates = [0.0] * chain, [0.0] * (chain + 1)
 

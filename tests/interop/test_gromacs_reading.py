@@ -17,7 +17,7 @@ from support.commands import cli
 from support.gromacs import TOY, toy_set_up
 
 pytestmark = pytest.mark.serial
-LEAP_FROG = {"temperature": 300}
+LEAP_FROG = {"temperature": 300, "leap_frog": True}
 NPT = {"pcoupl": "C-rescale", "tau-p": 2, "ref-p": 1.01325, "compressibility": 1e-4}
 
 

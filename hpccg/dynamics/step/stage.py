@@ -60,6 +60,7 @@ class Step:
         sliding: each makes a stage that moves the images of the box on for a length of time.
         deforming: stages that change the box and the positions with it, once in a step.
         bounding: stages that keep the particles inside the box.
+        midway: stages that act on the velocities between two steps, before the last kick.
         virial: measures the tensor that gives the pressure when the kinetic one is added. Collective.
         constraints: what holds the positions in each drift.
         hold_velocities: the stage that brings the velocities onto those constraints.
@@ -80,6 +81,7 @@ class Step:
     sliding: list[Callable[[float], Stage]] = field(default_factory=list)
     deforming: list[Stage] = field(default_factory=list)
     bounding: list[Stage] = field(default_factory=list)
+    midway: list[Stage] = field(default_factory=list)
     streaming: set[int] = field(default_factory=set)
     entering: list[Action] = field(default_factory=list)
     leaving: list[Action] = field(default_factory=list)

@@ -106,7 +106,7 @@ def velocity_verlet(step: Step) -> list[Stage]:
     dt = step.motion.dt
     sliding = [make(dt) for make in step.sliding]
     flight = [*sliding, FIRST_KICK, step.drift(dt), *step.deforming, *step.bounding]
-    return [*holding_positions(flight, step.constraints), FORCES, LAST_KICK]
+    return [*holding_positions(flight, step.constraints), FORCES, *step.midway, LAST_KICK]
 
 
 def fused(stages: Sequence[Stage]) -> list[Stage]:

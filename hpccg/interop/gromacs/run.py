@@ -55,6 +55,8 @@ class Run:
                 "integrator", "Langevin dynamics by velocity Verlet, in which stiff vibrations are a little warmer"
             )
             return table | {"kind": "langevin"}
+        if self._integrator != "md-vv":
+            table["leap_frog"] = True
         if kind == "berendsen":
             mdp.replace("tcoupl", "stochastic velocity rescaling, which gives the right fluctuations")
         if kind != "nose-hoover":
