@@ -4,15 +4,18 @@ import numpy as np
 import pytest
 
 import hpccg
+from hpccg.backmapping.atoms.relaxing import Relaxation
+from hpccg.backmapping.atoms.rings import threaded_atoms
 from hpccg.backmapping.writing import write_gro
 from hpccg.case.case import Case
 from hpccg.case.sources import simulation_of
 from hpccg.cli.main import main
 from hpccg.io.tables.ties_file import read_distances
 from hpccg.parallel.comm import Comm
+from hpccg.parallel.tables import take
 from hpccg.system.units import units_named
 
-from support.backmapping import are_cis, chiral_mapping, chiral_run, hands, saved_model
+from support.backmapping import SHAPE, are_cis, chiral_mapping, chiral_run, hands, library_in, placed, saved_model
 from support.commands import save
 from support.sites import tetrahedra, tetrahedron_forces
 
@@ -96,6 +99,28 @@ def test_chiral_molecules_keep_their_hand_in_a_crowd(comm, folder):
     assert report.distance.rms < 0.1 * sites.spacing
     atoms = run_as_written(result).system
     assert (hands(atoms) == hands(run.system)).all() and are_cis(atoms).all()
+
+
+@pytest.mark.costly
+@pytest.mark.parametrize("has_cores", [True, False])
+def test_two_linked_rings_are_parted_by_the_soft_cores_or_else_drawn_again(comm, folder, monkeypatch, has_cores):
+    if not has_cores:
+        monkeypatch.setattr("hpccg.backmapping.atoms.relaxing.CORE", 0.0)
+        monkeypatch.setattr("hpccg.backmapping.atoms.relaxing.RING_SIZES", ())
+    run = chiral_run(comm)
+    saved_model(run, hpccg.MoleculeMapping(), folder, steps=200)
+    flat = SHAPE - SHAPE[:6].mean(axis=0)
+    linked = np.concatenate([flat, flat @ [[-1, 0, 0], [0, 0, 1], [0, 1, 0]] + [-0.6, 0.05, 0.1]]) + 3.0
+    pair = run.system.with_columns(take(dict(run.system.particles), run.system.particles["id"] <= 24))
+    pair.particles.update(position=linked[pair.particles["id"] - 1], image=0 * pair.particles["image"])
+    assembly, atoms = placed(folder, hpccg.MoleculeMapping()(pair))
+    atoms.particles["position"] = linked[atoms.particles["id"] - 1]
+    assert comm.any(len(threaded_atoms(atoms, assembly.rings)))
+    relaxation = Relaxation(atoms, assembly, library_in(folder), run.forces, None)
+    relaxation.minimise()
+    position = atoms.gather("position")["position"]
+    assert np.linalg.norm(position[:6, None] - position[12:18], axis=2).min() > 0.7  # linked rings come to 0.5
+    assert has_cores or relaxation.redrawn
 
 
 def test_the_relaxed_atoms_are_the_same_on_any_rank_count(comm, folder, monkeypatch):
