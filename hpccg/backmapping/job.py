@@ -19,10 +19,10 @@ from hpccg.backmapping.sites import read_sites
 from hpccg.dynamics.thermostats import Langevin
 from hpccg.errors import InputError, SimulationError, whole
 from hpccg.io.checkpoint.facts import plain_without_nan
-from hpccg.io.files import PathLike, require_writable, write_text
+from hpccg.io.files import PathLike, require_writable
 from hpccg.io.files import writing as writing_to
 from hpccg.io.formats.lammps_data import write_data
-from hpccg.model.files import FINE, read_fine_files
+from hpccg.model.files import FINE, read_fine_files, write_files
 from hpccg.model.folder import load_sites
 from hpccg.parallel.launch import as_comm
 from hpccg.parallel.messages import log
@@ -143,7 +143,7 @@ def _write(system: System, case: FineCase, library: Library, report: Report, out
     elif writing.has_foreign_terms(system):
         writing.write_for_lammps(system, out / writing.LAMMPS_FILE)
     texts[CASE_FILE] = case.text(seed, [f"Warning: {each}" for each in report.warnings])  # last, so that it is whole
-    system.comm.on_root(lambda: [write_text(out / name, text) for name, text in texts.items()])
+    write_files(system.comm, out, texts, clear=False)
 
 
 def backmap(

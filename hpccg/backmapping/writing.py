@@ -29,7 +29,11 @@ def write_ties(system: System, folder: Path) -> None:
                 ids, before, numbers = rows[rows[:, 0] == kind, 1:], "", [tie]
                 if column == MASSLESS:
                     construction = constructions_of(system)[kind]
-                    ids, before, numbers = ids[:, : 1 + construction.parents], construction.kind, construction.numbers
+                    ids, before, numbers = (
+                        ids[:, : 1 + construction.parents],
+                        construction.kind,
+                        [*construction.numbers],
+                    )
                 after = " ".join(map(str, [":", *numbers]))
                 file.write_rows(np.full(len(ids), before), ids, np.full(len(ids), after))
 

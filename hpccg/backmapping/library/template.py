@@ -56,7 +56,7 @@ class Template:
         atoms, places = np.nonzero(self.atoms["sites"] >= 0)
         weighted = self.samples[:, atoms] * self.atoms["weights"][atoms, places, None]
         centres = np.zeros((len(self.samples), len(self.site_types), 3))
-        np.add.at(centres, (slice(None), self.atoms["sites"][atoms, places]), weighted)
+        np.add.at(centres.swapaxes(0, 1), self.atoms["sites"][atoms, places], weighted.swapaxes(0, 1))
         return centres
 
 
