@@ -27,7 +27,7 @@ class Surroundings:
         self.lists: Lists
 
     def _learn(self, frame: System) -> None:
-        self._types, copy = frame.types, frame.copy(["bonds", *self._families])
+        self._types, copy = frame.types, frame.copy(["bonds", "exclusions", *self._families])
         if self._exclusions:
             attach_special(copy)
         for family in [name for name in self._families if self._both_ways and name in copy.particles]:
