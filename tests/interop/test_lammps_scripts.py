@@ -193,6 +193,7 @@ def test_refusals_go_on_after_lammps_has_stopped(folder):
         pytest.param("jump SELF nowhere\n", "has no `label nowhere`", marks=long),
         pytest.param("read_data absent.data\n", "line 1: there is no file 'absent.data'", marks=long),
         pytest.param("units ${unknown}\n", "line 1: units ${unknown}: LAMMPS stops here", marks=long),
+        pytest.param("units lj\0\n", "line 1: this is no text", marks=long),
         pytest.param("# nothing\n", "it makes no atoms", marks=long),
         pytest.param(f"units si\n{LIQUID}fix 1 all nve\nrun 1\n", "line 1: units si", marks=long),
         pytest.param(f"{LIQUID}run 5\n", "line 9: run: no fix moves the atoms", marks=long),
@@ -309,6 +310,8 @@ set atom * charge 0
 
 @serial
 def test_shake_on_part_of_a_type_holds_just_those_bonds(folder):
+    folder /= "José's $5 #1"
+    folder.mkdir()
     branched_chains(folder)
     labels = "labelmap atom 1 C 2 O 3 H\nlabelmap bond 1 short 2 long\ngroup few molecule 1:5\n"
     assert_same_as_lammps(folder, CHAINS + labels, "fix 1 few shake 1e-4 20 0 t H\nfix 2 all nve\nrun 5\n")

@@ -91,6 +91,8 @@ def read_statements(path: Path) -> list[Statement]:
     """A line goes on after an `&`, even in a comment, and within triple quotes."""
     statements, text, first = [], "", 0
     for number, line in numbered_lines(path):
+        if "\0" in line:
+            raise Place(path, number).error("this is no text. Give a LAMMPS input script.")
         first, text = first or number, text + line.rstrip()
         if text.endswith("&"):
             text = text[:-1]

@@ -211,13 +211,13 @@ class Deck:
         """With the full path of each file that it reads."""
         words = list(command.words)
         if command.name in ("read_data", "read_restart", "read_dump"):
-            words[1] = str(self.folder.require(command.place, words[1]).absolute())
+            words[1] = self.folder.for_lammps(self.folder.require(command.place, words[1]))
         elif command.name in known.READERS:
             first = {"variable": 3, "fix": 4, "pair_coeff": 3}.get(command.name, 2)
             for k in range(first, len(words)):
                 is_keyword = words[k] in ("table", "cmap", "file") or is_number(words[k])
                 if not is_keyword and (path := self.folder.find(words[k])):
-                    words[k] = str(path.absolute())
+                    words[k] = self.folder.for_lammps(path)
                     if command.name.endswith("_coeff"):
                         break  # what follows a table's file is its keyword
         return command.with_words(*words)

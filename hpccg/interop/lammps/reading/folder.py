@@ -37,6 +37,15 @@ class Folder:
             f"there is no file {name!r}. A relative path starts from {self.current.absolute()}. Check the name."
         )
 
+    def for_lammps(self, path: Path) -> str:
+        """The full path of an input. LAMMPS drops letters that are not ASCII, so a path with those gets a link."""
+        if not str(path.absolute()).isascii():
+            link = self._scratch / f"input-{len(self.inputs)}{path.suffix if path.suffix.isascii() else ''}"
+            link.unlink(missing_ok=True)
+            link.symlink_to(path.absolute())
+            return str(link)
+        return str(path.absolute())
+
     def lend(self, name: str) -> None:
         """Let LAMMPS find a file that a data file names, and that so cannot be given its full path."""
         copy = self._scratch / name
