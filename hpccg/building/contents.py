@@ -18,6 +18,7 @@ from hpccg.system.system import System
 
 ByKind = int | Mapping[str, int] | None
 LEAST_CHARGE = 1e-3  # that counts as one, for a molecule or for each thousand of them
+UNEVEN = 0.2  # the amplitude of the longest wave of density, which is 0.64 for a box that is half full
 LARGE_RING = 10  # sites
 SIDE_IN_BONDS = 2.5  # the least, since a bond must stay under half the box
 
@@ -138,6 +139,18 @@ def _require_neutral(species: list[Species], found: list[Found]) -> None:
         )
 
 
+def _require_uniform(sites: System, found: list[Found]) -> None:
+    """The mean density of a slab or a droplet is that of neither phase. Collective."""
+    phases = 2 * np.pi * sites.particles["position"] @ sites.box.inverse[:, : sites.box.dimensions]
+    longest_waves = np.hypot(*(sites.comm.sum(part(phases).sum(axis=0)) for part in (np.cos, np.sin)))
+    ideal_gas = np.sqrt(sum(each.count * each.kind.size**2 for each in found))
+    if longest_waves.max() > max(UNEVEN * sites.size, 3 * ideal_gas):
+        raise InputError(
+            "the model's sites fill their box unevenly, as a slab or a droplet does, and only a uniform system can "
+            "be built. Give the --density of the phase that you want."
+        )
+
+
 def _require_wide_box(contents: Contents) -> None:
     for each in contents.species:
         shapes, (first, second) = each.found.shapes, each.found.kind.bonds.T
@@ -152,7 +165,7 @@ def _require_wide_box(contents: Contents) -> None:
 def choose_contents(
     sites: System, found: list[Found], count: ByKind, length: ByKind, density: float | None
 ) -> Contents:
-    """`found` are the molecules in a model's `sites`. The other arguments are those of `build_from_model`."""
+    """`found` are the molecules in a model's `sites`. The rest is as for `build_from_model`. Collective."""
     named = _by_name("count", count, 0, found, sites.types) if isinstance(count, Mapping) else None
     wanted = [each for each in found if named is None or named.get(each.kind.name)]
     if not wanted:
@@ -183,6 +196,7 @@ def choose_contents(
         if kind.has_ring and kind.size >= LARGE_RING:
             log.warning("molecule %s has a ring, and nothing keeps others from being built through it", kind.name)
     if density is None:
+        _require_uniform(sites, found)
         density = sum(each.count * each.kind.mass for each in found) / sites.box.volume
     else:
         density = positive("density", density) / (GRAMS_PER_CM3 if sites.units.name == "real" else 1.0)

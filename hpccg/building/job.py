@@ -91,9 +91,11 @@ def _equilibrate(
         relaxation.run(start + length - simulation.planned_step, saves=True)
         checks = record.checks(blueprints, start + length // 2, start + length)
         waiting = [check.name.lower() for check in checks if check.verdict != "met" and check.may_improve]
-        if not waiting or 2 * length > budget * steps:
+        is_behind = simulation.planned_step < simulation.step  # a restart's checkpoint is from a later look
+        if 2 * length > budget * steps or not (waiting or is_behind):
             return checks
-        log.info("not yet met: %s. So the run is doubled.", ", ".join(waiting))
+        if not is_behind:
+            log.info("not yet met: %s. So the run is doubled.", ", ".join(waiting))
         length *= 2
 
 

@@ -19,6 +19,7 @@ from hpccg.system.system import System
 PUSH_OFF_TAU, TAU = 20, 200  # of the friction, in steps
 STAGES_PER_LOOK = 25  # so many stages of the push-off would take as long as the first look
 POSITION_GRAIN, VELOCITY_GRAIN = 1 / 16, 1 / 256  # of a thermal step, and of the thermal speed
+IDLE_CHARGE = "idle_charge"  # the column that holds the charges during the push-off, where no force acts on them
 
 
 class Relaxation:
@@ -52,6 +53,8 @@ class Relaxation:
         def start() -> System:
             system = place()
             system.draw_velocities(self._temperature, seed)
+            if "charge" in system.particles:
+                system.particles[IDLE_CHARGE] = system.particles.pop("charge")
             return system
 
         self.simulation = Simulation(
@@ -93,6 +96,8 @@ class Relaxation:
                 holder.restore(simulation.system, powers)
             simulation.forces = forces
             self.run(self._stage_steps)
+        if IDLE_CHARGE in simulation.system.particles and self._is_caught_up:
+            simulation.system.particles["charge"] = simulation.system.particles.pop(IDLE_CHARGE)
         simulation.forces = [force for term in self._model.parts if not term.is_dynamics for force in term.forces()]
         simulation.thermostat = Langevin(self._temperature, TAU * self._dt)
 

@@ -1,6 +1,7 @@
 """Whole builds: their verdict, their files, their ranks and their restarts."""
 
 import json
+import tarfile
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from hpccg.parallel.comm import Comm
 from hpccg.parallel.stop import StopRequest
 
 from support.commands import cli, save
+from support.data import ROOT
 
 MIXTURE = {"EAAAE": 20, "BB": 10, "S": 20}
 QUICK = {"count": 70, "length": 20, "steps": 32, "budget": 1}
@@ -37,8 +39,9 @@ def test_a_build_is_the_same_on_any_ranks(comm, folder, small_pilot):
 
 @pytest.mark.costly
 def test_a_build_that_is_stopped_in_each_of_its_parts_ends_the_same(comm, folder, small_pilot, monkeypatch):
-    model = model_of(sites_of(comm, MIXTURE, angles=True))
+    model = model_of(sites_of(comm, MIXTURE, angles=True, charges={"S": 0.5}))
     whole = hpccg.build_from_model(model, folder / "whole", **QUICK)
+    assert set(whole.system.gather("charge")["charge"]) == {0.0, 0.5}
     run = hpccg.Simulation.run
     for label in ("pushing the pilot off", "running the pilot", "pushing off", "equilibrating"):
 
@@ -59,6 +62,7 @@ def test_a_build_that_is_stopped_in_each_of_its_parts_ends_the_same(comm, folder
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_phantom_chains_get_their_exact_distances_and_a_hasty_build_is_not_met(comm, folder, monkeypatch):
     monkeypatch.setattr("hpccg.building.push_off.STAGES", 1)
     monkeypatch.setattr("hpccg.building.placing.ROUNDS", 1)
@@ -130,3 +134,17 @@ def test_a_case_builds_chains_of_soft_sites_whose_bonds_are_longer_than_their_sp
         dt = 0.02
     """
     assert "Done at step 100" in cli("run", save(folder / "case.toml", case), "--out", folder).out
+
+
+@pytest.mark.serial
+def test_a_model_of_release_1_builds_a_case_that_keeps_its_friction(comm, folder):
+    with tarfile.open(ROOT / "tests/release_1/stored.tar.xz") as tar:
+        tar.extractall(folder, [member for member in tar if member.name.startswith("dpd/out/model")], filter="data")
+    old = hpccg.Model.load(folder / "dpd/out/model", comm=comm)
+    hpccg.build_from_model(old, folder / "big", count=300, steps=64, budget=1)
+    new = hpccg.Model.load(folder / "big", comm=comm)
+    assert (new.sites.size, new.sites.spacing) == (300, pytest.approx(old.sites.spacing))
+    assert [force.kind for force in new.friction] == [force.kind for force in old.friction] != []
+    simulation = new.simulation()
+    simulation.run(20)
+    assert simulation.thermo().temperature == pytest.approx(old.temperature, rel=0.3)

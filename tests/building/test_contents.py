@@ -79,6 +79,15 @@ def test_a_star_cannot_be_lengthened(comm):
         contents_of(stars, 50, 20)
 
 
+@pytest.mark.serial
+def test_a_slab_is_built_only_at_a_given_density(comm):
+    sites = sites_of(comm, {"A": 300})
+    sites.box = sites.box.scaled([1, 1, 3])
+    with pytest.raises(hpccg.InputError, match="as a slab or a droplet"):
+        contents_of(sites, 500)
+    assert contents_of(sites, 500, density=1.0).box.volume == pytest.approx(500)
+
+
 def test_a_mixture_keeps_its_composition_and_density_on_any_ranks(comm):
     sites = sites_of(comm, {"AAAAA": 10, "BB": 25, "S": 100}, density=0.8)
     for count, length, counts in [(270, None, [20, 50, 200]), (None, 50, [10, 250, 1000]), (252, 50, [2, 50, 200])]:
