@@ -31,8 +31,9 @@ def sites_of(comm, molecules, *, angles=False, charges=None, density=1.0):
     types = "".join(sequences)
     side = (len(types) / density) ** (1 / 3)
     steps = rng.normal(size=(len(types), 3))
-    position = np.cumsum(steps / np.linalg.norm(steps, axis=1, keepdims=True), axis=0) % side
     molecule = np.repeat(np.arange(1, len(sequences) + 1), list(map(len, sequences)))
+    walk = np.cumsum(steps / np.linalg.norm(steps, axis=1, keepdims=True), axis=0)
+    position = (walk + side * rng.random((len(sequences), 3))[molecule - 1]) % side
 
     def runs(width):
         firsts = np.flatnonzero(molecule[width - 1 :] == molecule[: len(molecule) - width + 1])

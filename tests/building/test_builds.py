@@ -139,7 +139,7 @@ def test_a_case_builds_chains_of_soft_sites_whose_bonds_are_longer_than_their_sp
 @pytest.mark.serial
 def test_a_model_of_release_1_builds_a_case_that_keeps_its_friction(comm, folder):
     with tarfile.open(ROOT / "tests/release_1/stored.tar.xz") as tar:
-        tar.extractall(folder, [member for member in tar if member.name.startswith("dpd/out/model")], filter="data")
+        tar.extractall(folder, [member for member in tar if member.name.startswith("dpd/out/model")])
     old = hpccg.Model.load(folder / "dpd/out/model", comm=comm)
     hpccg.build_from_model(old, folder / "big", count=300, steps=64, budget=1)
     new = hpccg.Model.load(folder / "big", comm=comm)
@@ -148,3 +148,24 @@ def test_a_model_of_release_1_builds_a_case_that_keeps_its_friction(comm, folder
     simulation = new.simulation()
     simulation.run(20)
     assert simulation.thermo().temperature == pytest.approx(old.temperature, rel=0.3)
+
+
+@pytest.mark.serial
+def test_stars_keep_their_bonds_at_the_lengths_that_the_model_holds(comm, folder, small_pilot):
+    stars = hpccg.build_stars(20, 3, 2, 0.8, bond_length=1.0, comm=comm)
+    model = model_of(stars)
+    model.terms, model.rigid = {}, {"1": 1.0}
+    system = hpccg.build_from_model(model, folder, count=50, steps=32, budget=1).system
+    columns, bonds = system.gather("position", "image"), system.terms("bonds")[:, 1:] - 1
+    position = columns["position"] + columns["image"] @ system.box.cell
+    assert np.bincount(np.bincount(bonds.ravel())).tolist() == [0, 150, 150, 50]
+    assert np.linalg.norm(position[bonds[:, 0]] - position[bonds[:, 1]], axis=1) == pytest.approx(1.0)
+
+
+@pytest.mark.serial
+def test_a_flat_model_builds_a_flat_system(comm, folder):
+    disks = hpccg.build_lattice("hex", 6, 0.9, comm=comm)
+    system = hpccg.build_from_model(model_of(disks), folder, count=203, steps=32, budget=1).system
+    assert system.size / system.box.volume == pytest.approx(0.9)
+    assert system.box.dimensions == 2
+    assert not system.particles["position"][:, 2].any()
