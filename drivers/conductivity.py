@@ -35,7 +35,7 @@ class Size:
 
 SIZES = {
     "quick": Size(2, 200, 600, 240),
-    "standard": Size(3, 5000, 160_000, 60_000),
+    "standard": Size(3, 5000, 60_000, 60_000),
     "paper": Size(6, 50_000, 3_000_000, 3_000_000),
 }
 

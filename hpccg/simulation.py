@@ -402,6 +402,7 @@ def _system_facts(system: System) -> dict[str, Any]:
                 "size": system.size,
                 "types": system.types,
                 "special": system.special,
+                "ties": system.ties,
                 "dimensions": system.box.dimensions,
             },
         }

@@ -99,8 +99,7 @@ def test_parts_reach_the_set_temperature_with_the_right_degrees_of_freedom(names
     across = np.array(kinetic.sums["mv2"])[:, 1 if has_flow else 0 :]
     blocks = across.mean(axis=1).reshape(20, -1).mean(axis=1) / ((total - resting) / 3)
     error = blocks.std(ddof=1) / np.sqrt(len(blocks))
-    print(f"temperature {blocks.mean():.3f} {error:.3f}")
-    # The 2% are for the time step, which is a tenth of the period of the fastest spring.
+    # The 2% are for the errors of the time step, and for the order that a flow gives to the molecules.
     assert blocks.mean() == pytest.approx(parts.TEMPERATURE, abs=0.02 + 4.5 * error) and error < 0.03
     if "frozen" in names and system.box is start:
         still = system.gather("type")["type"] == system.types.index("W")

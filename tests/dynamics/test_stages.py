@@ -203,7 +203,6 @@ def test_the_box_of_a_crystal_fluctuates_as_in_lammps(folder, coupling, theirs, 
     )
     simulation.run(500)
     found, error = mean_and_error(crystal_statistics(sampled(simulation, shape_of, steps // 10, 10)))
-    print(found, error, expected, noise)
     assert (np.abs(found - expected) <= 5 * np.hypot(error, noise)).all() and (error <= 0.4 * found).all()
 
 

@@ -21,6 +21,7 @@ SHAPE, MASSES = np.array([[0.0, 0.0, 0.0], [0.4, 0.3, 0.0], [-0.4, 0.3, 0.0]]), 
 GYRATION = np.sqrt(MASSES @ ((SHAPE - MASSES @ SHAPE / 4) ** 2).sum(axis=1) / 4)
 POINTS = [0.65, 1.95, 3.25, 4.55]
 KERNEL = hpccg.MemoryKernel([[20.0, 3.0, 6.0, 9.0]])
+SLOW_KERNEL = hpccg.MemoryKernel([[4.0, 0.0, 1.5, 2.0]])  # the error of "verlet" is of first order in dt K(0)
 
 
 def temperature_field(**options):
@@ -34,7 +35,7 @@ SAMPLES = {
     "bussi": [lambda: {"thermostat": hpccg.Bussi(TEMPERATURE, 0.1)}],
     "gle": [
         lambda: {"thermostat": hpccg.GLE(TEMPERATURE, KERNEL)},
-        lambda: {"thermostat": hpccg.GLE(TEMPERATURE, KERNEL, "verlet")},
+        lambda: {"thermostat": hpccg.GLE(TEMPERATURE, SLOW_KERNEL, "verlet")},
     ],
     "temperature-field": [
         lambda: {"thermostat": temperature_field()},
