@@ -10,7 +10,6 @@ import numpy as np
 from study import Study
 
 import hpccg
-from hpccg.dynamics.flows import BodyForce
 
 TEMPERATURE, DENSITY, DT, ACCELERATION = 1.0, 0.8, 0.005, 0.012
 CELL = (4 / DENSITY) ** (1 / 3)
@@ -61,7 +60,7 @@ def drive(study: Study, size: Size) -> tuple[hpccg.FlowViscosity, hpccg.Profile]
         checkpoint=study.checkpoint("channel"),
     )
     simulation.run(size.warm_up // 10)
-    simulation.thermostat, simulation.flow = hpccg.Bussi(TEMPERATURE, 1.0), BodyForce(ACCELERATION)
+    simulation.thermostat, simulation.flow = hpccg.Bussi(TEMPERATURE, 1.0), hpccg.BodyForce(ACCELERATION)
     simulation.run(size.warm_up)
     bins = 2 * size.cells[1]
     observers = simulation.observe(hpccg.FlowViscosity(bins), 50), simulation.observe(hpccg.Profile("y", bins), 200)

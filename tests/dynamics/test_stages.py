@@ -5,7 +5,6 @@ import pytest
 from scipy.special import spherical_in
 
 import hpccg
-from hpccg.dynamics.flows import BodyForce
 
 from support import parts
 from support.lammps import THERMO, run_lammps
@@ -269,7 +268,7 @@ def test_a_channel_across_the_side_of_the_box_gives_the_viscosity_of_its_parabol
         mass=3.0,
         comm=comm,
     )
-    simulation = hpccg.Simulation(system, dt=1e-9, frozen=["W"], flow=BodyForce(0.7))
+    simulation = hpccg.Simulation(system, dt=1e-9, frozen=["W"], flow=hpccg.BodyForce(0.7))
     viscosity = simulation.observe(hpccg.FlowViscosity(20))
     simulation.run(4)
     assert viscosity.result()[0] == pytest.approx(3.0 * 20 / 6 * 0.7 / 0.2, rel=1e-6)
@@ -282,7 +281,10 @@ def test_a_channel_across_the_side_of_the_box_gives_the_viscosity_of_its_parabol
         ({"reflect": ["top"]}, "reflect cannot be 'top'"),
         ({"barostat": hpccg.Barostat(1.0, 5.0, coupling=["z"])}, "only periodic axes can be scaled"),
         ({"flow": hpccg.Shear(0.1), "thermostat": hpccg.TemperatureField("linear", [1], [1])}, "vary along x"),
-        ({"flow": BodyForce(1), "thermostat": hpccg.FlowField("linear", [1], [1], direction="x")}, "both set v_x"),
+        (
+            {"flow": hpccg.BodyForce(1), "thermostat": hpccg.FlowField("linear", [1], [1], direction="x")},
+            "both set v_x",
+        ),
     ],
 )
 def test_what_a_box_cannot_take_is_refused(comm, options, message):

@@ -7,7 +7,6 @@ import numpy as np
 
 import hpccg
 from hpccg.dynamics.combining import GAUSS, SLOTS, refusal_of
-from hpccg.dynamics.flows import BodyForce
 from hpccg.forces.walls import Wall
 from hpccg.system.ties.geometry import Construction
 from hpccg.system.ties.massless import set_massless_sites
@@ -67,7 +66,7 @@ SAMPLES = {
     "shear": [lambda: {"flow": hpccg.Shear(0.1)}],
     "poiseuille": [lambda: {"flow": hpccg.Poiseuille(0.05)}],
     "momentum-swap": [lambda: {"flow": hpccg.MomentumSwap(15, 4)}],
-    "body-force": [lambda: {"flow": BodyForce(0.02)}],
+    "body-force": [lambda: {"flow": hpccg.BodyForce(0.02)}],
     "frozen": [lambda: {"frozen": ["W"]}],
     "reflect": [lambda: {"reflect": ["zlo", "zhi"]}],
     "closed box": [dict],
