@@ -76,7 +76,8 @@ def _sample(walk: Walk, kind: Kind, seed: int) -> NDArray:
 
 def _products_by_place(bonds: NDArray) -> list[NDArray]:
     """For each s, the mean of b_i · b_(i+s) at each i. It ends where three in a row are lost in the noise."""
-    found, quiet = [], 0
+    found: list[NDArray] = []
+    quiet = 0
     while quiet < 3 and len(found) < bonds.shape[1]:
         products = _products(bonds, len(found))
         found.append(products.mean(axis=0))

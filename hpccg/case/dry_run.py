@@ -110,7 +110,7 @@ def _fine_runs(simulation: Simulation, case: Case) -> list[Step]:
     first = case.stages[0]
     simulation.dt, simulation.thermostat, simulation.frozen = first.dt, first.thermostat, first.frozen
     simulation.reflect = first.reflect
-    pace, parts = _seconds_per_step(simulation), []
+    pace, parts = _seconds_per_step(simulation), list[Step]()
     for k, stage in enumerate(case.stages, start=1):
         if not stage.has_length:
             return [*parts, _planned_run(pace)]
