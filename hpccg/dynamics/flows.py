@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from hpccg.dynamics.step.motion import Motion, set_box
 from hpccg.dynamics.step.stage import Stage, Step
 from hpccg.errors import InputError, finite, whole
+from hpccg.parallel.tables import smallest
 from hpccg.system.box import Box
 from hpccg.system.system import System
 
@@ -69,6 +70,28 @@ class Shear(Flow):
     def add_stages(self, step: Step) -> None:
         step.sliding.append(lambda duration: Stage("slide the images", partial(_slide, duration=duration)))
         step.motion.most_tilt = MOST_TILT
+        _require_untorn(step.motion, (step.freedoms.by_type == 0) & ~step.motion.system.site_types)
+
+
+def _require_untorn(motion: Motion, is_frozen: NDArray) -> None:
+    """Refuse a bonded term whose frozen members are on both sides of the plane where the images slide. Collective."""
+    system, lists = motion.system, motion.field.lists
+    if not is_frozen.any():
+        return
+    lists.domain.halo.send_positions()
+    owners = lists.position[:, 1].copy()
+    lists.domain.halo.forward(owners)
+    images = np.rint((lists.position[:, 1] - owners) / system.box.lengths[1])
+    frozen_rows, torn = is_frozen[system.particles.with_ghosts("type")], [np.empty(0, np.int64)]
+    for terms in lists.terms.values():
+        own, frozen = images[terms.members], frozen_rows[terms.members]
+        is_torn = np.where(frozen, own, -np.inf).max(axis=1) > np.where(frozen, own, np.inf).min(axis=1)
+        torn.append(system.particles["id"][terms.holders[is_torn]])
+    if (culprit := smallest(system.comm, np.concatenate(torn))) is not None:
+        raise InputError(
+            f"the frozen molecule of particle {culprit} lies across the side of the box in y, where a shear flow "
+            "would tear it. Shift the system along y, so that what is frozen lies inside."
+        )
 
 
 def _slide(motion: Motion, duration: float) -> None:

@@ -86,6 +86,8 @@ class KineticByAxis(hpccg.Accumulator):
 @pytest.mark.parametrize("names", EVERY_PAIR or DRAWN[: len(SLOTS[0])], ids=" + ".join)
 def test_parts_reach_the_set_temperature_with_the_right_degrees_of_freedom(names):
     simulation = parts.simulation_with(names, ALONE)
+    if "gle" in names:  # the paper's "verlet" has an error of first order in dt, which here would be 10%
+        simulation.thermostat = hpccg.GLE(parts.TEMPERATURE, parts.KERNEL)
     system, start = simulation.system, simulation.system.box
     simulation.run(1)
     fractions = path_of(system)[:, :3] @ system.box.inverse

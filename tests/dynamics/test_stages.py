@@ -278,6 +278,7 @@ def test_a_channel_across_the_side_of_the_box_gives_the_viscosity_of_its_parabol
     "options, message",
     [
         ({"reflect": ["xlo"]}, 'periodic along x. Set boundary = "f p f"'),
+        ({"flow": hpccg.Shear(0.1), "frozen": ["A", "B"]}, "a shear flow would tear it"),
         ({"reflect": ["top"]}, "reflect cannot be 'top'"),
         ({"barostat": hpccg.Barostat(1.0, 5.0, coupling=["z"])}, "only periodic axes can be scaled"),
         ({"flow": hpccg.Shear(0.1), "thermostat": hpccg.TemperatureField("linear", [1], [1])}, "vary along x"),

@@ -15,12 +15,11 @@ from support.systems import Gauss
 
 NAMES = [name for slot in SLOTS for name in slot]
 TEMPERATURE, SIDE, ROWS, DT = 1.0, 5.2, 4, 0.01
-MOLECULES, FROZEN_EVERY = ROWS**3, 9
+MOLECULES = ROWS**3
 SHAPE, MASSES = np.array([[0.0, 0.0, 0.0], [0.4, 0.3, 0.0], [-0.4, 0.3, 0.0]]), np.array([2.0, 1.0, 1.0])
 GYRATION = np.sqrt(MASSES @ ((SHAPE - MASSES @ SHAPE / 4) ** 2).sum(axis=1) / 4)
 POINTS = [0.65, 1.95, 3.25, 4.55]
 KERNEL = hpccg.MemoryKernel([[20.0, 3.0, 6.0, 9.0]])
-SLOW_KERNEL = hpccg.MemoryKernel([[4.0, 0.0, 1.5, 2.0]])  # the error of "verlet" is of first order in dt K(0)
 
 
 def temperature_field(**options):
@@ -34,7 +33,7 @@ SAMPLES = {
     "bussi": [lambda: {"thermostat": hpccg.Bussi(TEMPERATURE, 0.1)}],
     "gle": [
         lambda: {"thermostat": hpccg.GLE(TEMPERATURE, KERNEL)},
-        lambda: {"thermostat": hpccg.GLE(TEMPERATURE, SLOW_KERNEL, "verlet")},
+        lambda: {"thermostat": hpccg.GLE(TEMPERATURE, KERNEL, "verlet")},
     ],
     "temperature-field": [
         lambda: {"thermostat": temperature_field()},
@@ -106,7 +105,8 @@ def all_pairs():
 
 
 def is_frozen_molecule():
-    return np.arange(MOLECULES) % FROZEN_EVERY == 0
+    """None of these lies across a side of the box in y."""
+    return np.arange(MOLECULES) % 8 == 5
 
 
 def fluid(comm, has_sites=False, is_closed=False):
@@ -144,7 +144,7 @@ def simulation_with(names, comm, **options):
         hpccg.HarmonicBond({name: springs[name] for name in system.term_types["bonds"]}),
     ]
     if "pair friction" in names:
-        coefficients = {pair: {"a": 0.0, "gamma": 4.0} for pair in pairs}
+        coefficients = {pair: {"a": 0.0, "gamma": 15.0} for pair in pairs}
         forces.append(hpccg.DPD(coefficients, cutoff=1.2, temperature=TEMPERATURE))
     if "closed box" in names:
         forces += [Wall(side=side, style="harmonic", epsilon=150.0, cutoff=0.35) for side in ("zlo", "zhi")]
