@@ -168,7 +168,8 @@ def _deformation(system: System, modes: Sequence[_Mode], pressure: NDArray, kt: 
         total = np.clip(drift, -LARGEST_STRAIN, LARGEST_STRAIN)
         total += normal * math.sqrt(2 * kt * mode.rate / system.box.volume)
         strain[mode.rows, mode.columns] = total / len(mode.rows)
-    return np.tril(strain, -1) + np.diag(np.exp(np.diag(strain)))
+    # Not np.exp, whose last bit for a strided array may depend on where that lies in memory.
+    return np.tril(strain, -1) + np.diag([math.exp(each) for each in np.diag(strain)])
 
 
 def _deform(motion: Motion, matrix: NDArray) -> None:

@@ -60,8 +60,10 @@ def test_parts_take_the_same_path_on_any_ranks_and_after_a_restart(comm, folder,
         simulation = parts.simulation_with(names, ranks, checkpoint=checkpoint)
         simulation.observe(interrupter, 17)
         simulation.run(32)
-        thermo = simulation.thermo()
-        return np.append(path_of(simulation.system), [*simulation.system.box.cell.flat, thermo.total, thermo.pressure])
+        system, thermo = simulation.system, simulation.thermo()
+        path = path_of(system)
+        path[:, 3] += system.box.slide * system.gather("image")["image"][:, 1]  # whichever image the lists last chose
+        return np.append(path, [*system.box.cell.flat, thermo.total, thermo.pressure])
 
     assert_same_however_run(comm, folder, script, [17], 1e-7)
 
