@@ -1,5 +1,6 @@
 """The main job: a fine system or a trajectory goes in, and a checked coarse-grained model comes out."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -172,7 +173,7 @@ class Pipeline:
         if held_out is None:
             held_out = HELD_OUT if any(fitter.tunes_by_runs for fitter in fitters) else 0.0
         state.sample(held_out if check.steps else 0.0, check.held_out is not None, self._seed, check.budget)
-        return rigid.widen()
+        return rigid.widen() + _rough_targets(state)
 
     def _range_of_forces(self, sites: System) -> float:
         return max(fitter.reach(sites) or 0.0 for fitter in self._fitters) or 2.5 * sites.spacing
@@ -211,6 +212,18 @@ class Pipeline:
         """Force matching takes only the frames that have forces."""
         fit = self._fitters[0]
         return fit.sums["frames"] if isinstance(fit, ForceMatching) else first.fitted.frames
+
+
+def _rough_targets(state: State) -> list[str]:
+    """A longer check cannot mend a model that was fitted to noise, so the cure is a new job."""
+    if not state.shortfalls:
+        return []
+    factor = max(state.shortfalls.values())
+    return [
+        f"the fine run is too short to fit the {' and the '.join(state.shortfalls)} to the tolerance, so the model "
+        f"holds some of its noise. That would take about {float(f'{factor:.1g}'):g} times the planned length. For such "
+        f"a model, set `coarsen.check.budget = {2 ** math.ceil(math.log2(factor))}`, and start anew with --overwrite."
+    ]
 
 
 def _slow_terms(model: Model, states: Sequence[State], check: Check) -> list[str]:

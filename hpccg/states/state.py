@@ -28,7 +28,7 @@ from hpccg.system.rings import beads_of
 from hpccg.system.system import System
 from hpccg.targets.distributions import governed_families
 from hpccg.targets.motion import MotionPlan, MotionSampler
-from hpccg.targets.precision import noisy_targets
+from hpccg.targets.precision import shortfalls
 from hpccg.targets.stretch import Scope, Stretch, stride_for
 from hpccg.targets.target import Target
 from hpccg.trajectory import Trajectory
@@ -38,6 +38,7 @@ T = TypeVar("T")
 EXTENDED = "extended"  # the name under which a run remembers the length that it had before it was extended
 START = "start"  # the checkpoint that keeps the model's first frame while the fine run is extended
 USUAL_BUDGET = 16  # how many times longer a planned run may become
+HOPE = 3.0  # a stretch that seems so many times too short may yet do, since its noise is only estimated
 FEWEST_FRAMES = 20  # for a share of them to be held out unasked
 MOST_FRAMES = 10_000  # of a planned run
 LOOK_AHEAD = 200  # frames of a file, in which a column that some frames lack is looked for
@@ -71,6 +72,7 @@ class State:
         is_sampled: false if files of distributions stand in for it altogether.
         keeps_charges: whether the model's sites are to have them.
         held_out: the share of its frames that no fitter sees.
+        shortfalls: by target, how many times its planned length a fit would have needed, if it got much less.
         is_source: whether it is the job's own source, which any files of distributions in a fitter belong to.
         agreed: in a job of several states, the choices that they share.
     """
@@ -109,6 +111,7 @@ class State:
         self.file_constraints: Constraints | None = None
         self.agreed: dict[str, Any] | None = None
         self._fitting: list[_Fitting] = []
+        self.shortfalls: dict[str, float] = {}
         self._added_steps = 0  # to the fitted stretch, beyond the plan
         introduce(mapping, source)
 
@@ -247,22 +250,26 @@ class State:
         """Double the fitted stretch of a planned run until a fit to it can meet the targets, within the budget."""
         source = self.source
         assert isinstance(source, Simulation)
-        first_length = self._last_length
-        for doubling in range(1, math.floor(math.log2(budget)) + 1):
+        first_length, factor = self._last_length, 1
+        while True:
             # A run that was checkpointed past this point, with no such look, had none.
             is_due = source.step == source.planned_step
-            noisy = source.remember(f"noisy before doubling {doubling}", partial(self._noisy_targets, is_due))
-            if not noisy:
+            lacking = source.remember(f"shortfalls at {factor} times", partial(self._shortfalls, is_due))
+            within_reach = [title for title, more in lacking.items() if factor * more <= HOPE * budget]
+            if not within_reach or 2 * factor > budget:
                 break
-            log.info("too noisy to fit: %s. So the fitted stretch is doubled.", ", ".join(noisy))
-            self._added_steps = (2**doubling - 1) * first_length
-            source.label = f"extending the fitted stretch {2**doubling} times"
+            log.info("too noisy to fit: %s. So the fitted stretch is doubled.", ", ".join(within_reach))
+            if self.fitted.motion:  # it has had its planned length, and costs more than the run itself
+                self.fitted.motion.end(source)
+            factor *= 2
+            self._added_steps = (factor - 1) * first_length
+            source.label = f"extending the fitted stretch {factor} times"
             source.run(until_step=self._first_step + first_length + self._added_steps)
-        if self._added_steps:
             source.label = "sampling the held-out stretch"
+        self.shortfalls = {title: factor * more for title, more in lacking.items() if more > HOPE}
 
-    def _noisy_targets(self, is_due: bool) -> list[str]:
-        return noisy_targets(self._targets, self.fitted) if is_due else []
+    def _shortfalls(self, is_due: bool) -> dict[str, float]:
+        return shortfalls(self._targets, self.fitted) if is_due else {}
 
     def sample(self, held_out: float, is_asked: bool, seed: int, budget: float | None = 1) -> None:
         """Run or read it once. A share that was not asked for is held out only if there are enough samples.

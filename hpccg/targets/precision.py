@@ -9,23 +9,18 @@ from hpccg.targets.stretch import Stretch
 from hpccg.targets.target import Target
 
 # The noise of the noisiest value, over its tolerance. A fit takes that noise over, and no longer check can remove it.
-CURVE_NOISE, SCALAR_NOISE = 0.4, 0.5
+ALLOWED_NOISE = 0.4
 
 
-def _is_noisy(target: Target, stretch: Stretch) -> bool:
+def _shortfall(target: Target, stretch: Stretch) -> float:
     comparisons = target.compare(stretch, None)
+    variances = [np.nan_to_num(each.fine.variance).max() / (each.scale or 1.0) ** 2 for each in comparisons]
     factor = correlation_factor([each.fine for each in comparisons])
-    for each in comparisons:
-        scale = each.fine.value if each.scale is None else each.scale
-        with np.errstate(all="ignore"):
-            noise = np.sqrt(factor * each.fine.variance) / np.abs(scale)
-        allowed = SCALAR_NOISE if len(noise) == 1 else CURVE_NOISE
-        if (noise > allowed * target.tolerance).any():
-            return True
-    return False
+    return factor * float(max(variances, default=0.0)) / (ALLOWED_NOISE * target.tolerance) ** 2
 
 
-def noisy_targets(targets: Sequence[Target], stretch: Stretch) -> list[str]:
-    """The titles of the targets that a fit aims at, and that this stretch gives too roughly. Collective."""
+def shortfalls(targets: Sequence[Target], stretch: Stretch) -> dict[str, float]:
+    """By the title of each target for which it is too short, how many times as long it should be. Collective."""
     aimed = [target for target in targets if target.guides_the_fit and stretch.sums(target.name)]
-    return [target.title or target.name for target in aimed if _is_noisy(target, stretch)]
+    found = {target.title: _shortfall(target, stretch) for target in aimed}
+    return {title: factor for title, factor in found.items() if factor > 1}
