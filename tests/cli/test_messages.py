@@ -32,6 +32,8 @@ INNER_TABLES = {
 }
 # What a class or a formula of the user's own has, a line of a data file, and a library.
 NOT_KEYS = {"sample", "name", "and", "or", "if", "min", "max", "atoms", "mpich"}
+NOT_KEYS |= {"charge_product", "crossterms", "n", "phase", "where"}  # in the coefficients and formulas of a force
+IMPORTERS = {"gromacs", "importing", "reading", "openmm"}  # whose messages name the keys of other programs
 FILE_SUFFIXES = {"data", "json", "toml", "h5", "html", "py"}
 
 
@@ -61,6 +63,8 @@ def python_names():
 def messages():
     """Each text of the package that is no docstring, with {} for its fields."""
     for path in (ROOT / "hpccg").rglob("*.py"):
+        if path.parent.name in IMPORTERS:
+            continue
         nodes = list(ast.walk(ast.parse(path.read_text())))
         skipped = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}
         skipped |= {id(part) for node in nodes if isinstance(node, ast.JoinedStr) for part in node.values}

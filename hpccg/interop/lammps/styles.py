@@ -225,7 +225,8 @@ def styles_for(forces: Sequence[Force], sites: System, names: dict[str, Names], 
             bound.bind(sites)
             is_added = styles.add_pairs(bound, sites, names["atoms"])
         elif isinstance(force, ParametrisedForce) and has_table(force) and force.kind in BONDED:
-            is_added = force.family not in taken and styles.add_terms(force, sites, names[force.family])
+            is_free = force.family in names and force.family not in taken
+            is_added = is_free and styles.add_terms(force, sites, names[force.family])
         if is_added:
             styles.forces.append(force)
     return styles
