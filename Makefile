@@ -7,9 +7,11 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-# The further numbers of ranks of `make test-long`. All but the last run only the tests with such words in their names.
+# The further numbers of ranks of `make test-long`. They run the tests with such words in their names, and the last one
+# also those of the engine. `COMPARISONS=` runs all on each.
 TEST_RANKS ?= 3 4
 COMPARISONS ?= rank or however or side_by_side or share or csg_map
+ENGINE := engine or boxes or rigid or electrostatics or restart
 # The most ranks on which the tests marked `costly` or `long` are repeated.
 COSTLY_RANKS ?= 2
 
@@ -46,7 +48,7 @@ test-long: setup .venv-lammps/ready
 	@$(HAS_MPIEXEC); echo "On 2 ranks:"; mpiexec -n 2 .venv/bin/pytest -q --with-mpi -m "not serial and (costly or long)"
 	@$(HAS_MPIEXEC); for ranks in $(TEST_RANKS); do \
 	    chosen="not serial"; [ $$ranks -le $(COSTLY_RANKS) ] || chosen="$$chosen and not costly and not long"; \
-	    names=""; [ $$ranks = $(lastword $(TEST_RANKS)) ] || names="$(COMPARISONS)"; \
+	    names="$(COMPARISONS)"; [ $$ranks != $(lastword $(TEST_RANKS)) ] || names="$${names:+$$names or $(ENGINE)}"; \
 	    echo "On $$ranks ranks:"; mpiexec -n $$ranks .venv/bin/pytest -q --with-mpi -m "$$chosen" -k "$$names" || exit; \
 	done
 

@@ -44,7 +44,15 @@ class Distribution(NamedTuple):
         return cls(np.append(0.0, edges), np.append(0.0, values), power) if edges[0] > 0 else cls(edges, values, power)
 
     def on(self, edges: NDArray) -> NDArray:
-        """The means between other edges. Those over its own bins are its values."""
+        """The means between other edges. An inversion's checkpoints depend on these to the last bit."""
+        from scipy.interpolate import PchipInterpolator
+
+        own, other = self.edges**self.power, edges**self.power
+        summed = np.append(0.0, np.cumsum(self.values * np.diff(own)))
+        return np.maximum(np.diff(PchipInterpolator(own, summed)(other.clip(own[0], own[-1]))), 0.0) / np.diff(other)
+
+    def resolved_on(self, edges: NDArray) -> NDArray:
+        """The same, but true to a steep rise within one of its bins, for edges that are much closer than its own."""
         own = np.linspace(self.edges[:-1], self.edges[1:], PARTS + 1, axis=1)
         sizes = np.diff(own**self.power, axis=1)
         amounts = self._shapes(0.5 * (own[:, 1:] + own[:, :-1]), sizes) * sizes * self.values[:, None]

@@ -104,5 +104,5 @@ def test_a_steep_rdf_in_wide_bins_is_put_on_narrow_ones_as_it_was(width):
     wide, narrow = edges[::20], edges[::5]
     values = np.where(means(wide) > 1e-6, means(wide), 0.0)
     table = Distribution.through(0.5 * (wide[1:] + wide[:-1]), values, 3, "g")
-    np.testing.assert_allclose(table.on(wide), values, atol=1e-9)
-    np.testing.assert_allclose(table.on(narrow), means(narrow), atol=0.01)  # of a peak of 5
+    np.testing.assert_allclose(table.resolved_on(wide), values, atol=1e-9)
+    np.testing.assert_allclose(table.resolved_on(narrow), means(narrow), atol=0.01)  # of a peak of 5

@@ -65,7 +65,7 @@ def _given_moments(given: Distribution, family: str, layout: Layout, ideal: NDAr
     edges = np.linspace(0.0, grid.end, SUBDIVISIONS * grid.intervals + 1)
     sizes = np.diff(edges**given.power)
     norm = ideal.sum() / sizes.sum() if family == "pairs" else ideal.sum()
-    counts = (norm * given.on(edges) * sizes).reshape(grid.intervals, SUBDIVISIONS)
+    counts = (norm * given.resolved_on(edges) * sizes).reshape(grid.intervals, SUBDIVISIONS)
     t = (np.arange(SUBDIVISIONS) + 0.5) / SUBDIVISIONS
     variances = np.zeros((grid.intervals, POWERS))
     variances[:, 0] = given.estimate(grid.edges).variance * (norm * np.diff(grid.edges**given.power)) ** 2
