@@ -54,6 +54,7 @@ def test_the_first_that_is_met_is_kept_or_else_the_closest_that_is_not_missed(ou
     assert simplest([Candidate("langevin", verdict, score, 1.0, 0.0) for verdict, score in outcomes]) == kept
 
 
+@pytest.mark.costly
 def test_the_whole_chain_is_the_same_on_any_ranks_and_after_restarts(comm, folder):
     def script(ranks, checkpoint, interrupter):
         fine = hpccg.Simulation(

@@ -8,6 +8,7 @@ from hpccg.fit.charges import SolventDipole, _removed_solvent
 from hpccg.model.coulomb import CoulombTerm
 
 from support.lammps import DUMP_FORCES, THERMO, dumped_forces, run_lammps
+from support.restarts import assert_same_however_run
 from support.systems import ALONE
 
 CHARGE, SIDE = 3.0, 8.0
@@ -43,6 +44,7 @@ def forces_on(system, forces):
     return run.system.gather("force")["force"]
 
 
+@pytest.mark.serial
 def test_a_molten_salt_gets_its_own_forces_back_only_with_its_charges(comm, folder):
     kept = coarsened(comm, folder / "kept")
     assert kept.report["dielectric"] == 2.0
@@ -101,3 +103,16 @@ def test_free_dipoles_have_the_susceptibility_of_langevin_and_debye(comm):
         dipole.observe(ions(each))
     # The mean of 400 values of M² has a relative error of √(2 / 3 / 400) = 0.04.
     assert dipole.susceptibility(1.0)[0] == pytest.approx(4 * np.pi * count * arm**2 / (3 * SIDE**3), rel=0.2)
+
+
+def test_a_fit_with_charges_is_the_same_on_any_ranks_and_after_a_restart(comm, folder):
+    def script(ranks, checkpoint, interrupter):
+        run = hpccg.Simulation(lambda: salt(ranks), salt_forces(), dt=0.004, checkpoint=checkpoint, comm=ranks)
+        run.observe(interrupter, 20)
+        options = {"steps": 60, "every": 10, "temperature": 1.0, "check": hpccg.Check(steps=0)}
+        fit = hpccg.ForceMatching(2.5, 0.25)
+        result = hpccg.coarse_grain(run, hpccg.IdentityMapping(), fit, out=checkpoint.path.parent, **options)
+        assert result.report["dielectric"] == 2.0
+        return result.model.pairs["M", "P"](np.linspace(1.3, 2.4, 12))[1]
+
+    assert_same_however_run(comm, folder, script, [40], 1e-5)
