@@ -38,7 +38,6 @@ SETTINGS = {
     },
     "reaction field": {"coulombtype": "reaction-field", "epsilon-rf": 54, "epsilon-r": 2, "vdw-modifier": "none"},
     "plain cutoff": {"coulombtype": "cut-off"},
-    "walls": WALLS,
     "soft walls": WALLS | {"wall-type": "10-4", "wall-r-linpot": 0.35, "coulombtype": "reaction-field"},
 }
 BETWEEN_MOLECULES = "CL     2\n[ intermolecular_interactions ]\n[ bonds ]\n1 30 6 0.5 100\n[ angles ]\n2 1 30 1 90 20\n"
@@ -70,6 +69,25 @@ def test_the_invented_set_up_has_the_energies_that_gromacs_gave_on_any_number_of
     }  # in kJ/mol, by GROMACS 2026.3
     for term in energy_terms(list(found.items())):
         assert sum(terms.get(kind, 0.0) for kind in term.kinds) == pytest.approx(term.energy, abs=0.002), term.name
+
+
+@pytest.mark.serial
+def test_a_slab_between_walls_has_the_energies_of_gromacs_in_double_precision(folder, monkeypatch):
+    """In single precision, GROMACS's own rounding of this Coulomb energy is above 1e-5 of the sum of the terms."""
+    monkeypatch.setattr("hpccg.interop.gromacs.reference.find_program", lambda: None)
+    cli("import", *toy_set_up(folder, WALLS), "--out", folder / "out")
+    terms = cli("energy", folder / "out" / "case.toml", "--json").json()["terms"]
+    found = {"LJ (SR)": -8.90658722, "Coulomb (SR)": -34.7916498}  # in kcal/mol, with the walls and the mesh, by 2022.5
+    for term in energy_terms([(name, energy / ENERGY) for name, energy in found.items()]):
+        assert sum(terms.get(kind, 0.0) for kind in term.kinds) == pytest.approx(term.energy, abs=1e-5), term.name
+
+
+@needs_gromacs
+@pytest.mark.long
+@pytest.mark.serial
+def test_that_slab_has_the_forces_of_gromacs(folder):
+    set_up = read_gromacs(toy_set_up(folder, WALLS))
+    assert errors_of(*evaluated(write_case(set_up, folder / "out")), set_up.reference).forces < 1e-4
 
 
 @needs_gromacs
