@@ -6,12 +6,12 @@ from pathlib import Path
 
 from hpccg.coarsen.constraints import biased_forces
 from hpccg.coarsen.sites import show_mapping
+from hpccg.coarsen.spans import longest_safe_exclusion
 from hpccg.errors import InputError
 from hpccg.fit.fitter import Fitter
 from hpccg.fit.runner import Check
 from hpccg.interop.lammps.export import lammps_export
 from hpccg.io.files import require_writable
-from hpccg.mapping.spans import longest_safe_exclusion
 from hpccg.model.folder import model_texts
 from hpccg.model.known import RingTerm
 from hpccg.model.model import Model

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hpccg
-from hpccg.mapping.spans import longest_safe_exclusion
+from hpccg.coarsen.spans import longest_safe_exclusion
 
 
 def zigzags(comm, side):

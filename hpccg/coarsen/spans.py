@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpccg.neighbours.lists import Lists
+from hpccg.observe.surroundings import Surroundings
 from hpccg.system.system import System
 
 BONDS_ACROSS = {"angles": 2, "dihedrals": 3}
@@ -18,9 +18,7 @@ def longest_safe_exclusion(sites: System) -> int:
     families = [family for family in BONDS_ACROSS if sites.count_terms(family)]
     if not families:
         return 3
-    lists = Lists(sites.copy(families), 0.0, 0.0, families)
-    lists.system.particles["image"] = np.zeros((sites.particles.count, 3), np.int32)
-    lists.rebuild()
+    lists = Surroundings(0.0, families).find(sites)
     for family in families:
         members = lists.terms[family].members
         spans = np.linalg.norm(lists.position[members[:, -1]] - lists.position[members[:, 0]], axis=1)
